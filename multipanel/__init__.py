@@ -1,0 +1,48 @@
+"""Econometrics for multi-dimensional panels.
+
+The public interface is what ``__all__`` lists, here and in ``datasets`` and ``diagnostics``.
+"""
+
+from multipanel import datasets, diagnostics
+from multipanel.api import Model, fit, methods, model, within
+from multipanel.diagnostics.comparison import hausman
+from multipanel.errors import (
+    DataError,
+    FormulaError,
+    IdentificationError,
+    LimitError,
+    MultipanelError,
+    MultipanelWarning,
+    OptionError,
+    UnsupportedError,
+)
+from multipanel.formula import ModelSpec, parse
+from multipanel.inference.outcomes import TestResult
+from multipanel.results.result_set import ResultSet
+from multipanel.results.results import Results
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DataError",
+    "FormulaError",
+    "IdentificationError",
+    "LimitError",
+    "Model",
+    "ModelSpec",
+    "MultipanelError",
+    "MultipanelWarning",
+    "OptionError",
+    "ResultSet",
+    "Results",
+    "TestResult",
+    "UnsupportedError",
+    "datasets",
+    "diagnostics",
+    "fit",
+    "hausman",
+    "methods",
+    "model",
+    "parse",
+    "within",
+]

@@ -1,0 +1,6 @@
+"""``mp.model`` and ``mp.fit``: the only place that joins the stages."""
+
+from multipanel.api.functions import fit, methods, model, within
+from multipanel.api.models import Model
+
+__all__ = ["Model", "fit", "methods", "model", "within"]

@@ -1,0 +1,79 @@
+"""What ``model.explain()`` says."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from multipanel.data.sample import Sample
+from multipanel.effects import Absorber, Rank, Stopping, Term
+from multipanel.estimators import registry
+from multipanel.estimators.features import Feature
+from multipanel.estimators.linear.averaged_slopes import find_averaged
+from multipanel.estimators.problem import Problem, partial_out, terms_of
+from multipanel.estimators.regression import absorbing_effects
+from multipanel.formula import Effect
+from multipanel.results.summary import describe_index
+from multipanel.results.tables import Summary, Table
+
+
+class Explanation(str):
+    """Text that shows as itself at a prompt."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def explain(sample: Sample, features: frozenset[Feature]) -> Explanation:
+    terms, problem = terms_of(sample), Problem.of(sample)
+    fixed = {effect: term for effect, term in terms.items() if effect.kind == "fixed"}
+    partialled = partial_out(problem, fixed, Stopping(), remember=True)
+    fit, floor = partialled.fit, problem.magnitudes.floor
+    dropped = sorted(set(range(len(floor))) - set(fit.kept) - set(find_averaged(sample.recipe)))
+    absorbed = [k for k in dropped if fixed and fit.squares[k] <= floor[k]]
+    culprits = absorbing_effects(problem, absorbed, fixed) if absorbed else {}
+
+    def names(columns: list[int]) -> str:
+        return ", ".join(problem.names[k] for k in columns)
+
+    first, *others = registry.candidates(features)
+    method = f"{first.name}: {first.title}" + (
+        "" if first.is_default_for(features) else ", on request"
+    )
+    facts = {
+        "Formula": str(sample.spec),
+        "Index": describe_index(sample.index),
+        "Rows": f"{sample.layout.n_rows:,} of {len(sample.layout.places):,}",
+        "Dropped": "; ".join(f"{reason}: {count:,}" for reason, count in sample.dropped.items()),
+        "Regressors": names(list(range(len(floor)))),
+        "Absorbed jointly": names([k for k in absorbed if k not in culprits]),
+        "Collinear": names([k for k in dropped if k not in absorbed]),
+        "Rank of fe()": _show(partialled.rank) if fixed else "",
+        "Residual df": f"{problem.nobs - partialled.rank.value - len(fit.kept):,}",
+        "Estimator": method,
+        "Other methods": ", ".join(estimator.name for estimator in others),
+    }
+    rows = tuple(
+        (*row, names([k for k, culprit in culprits.items() if culprit == effect]))
+        for effect, row in zip(terms, _effect_rows(terms), strict=True)
+    )
+    tables = (Table(("Effect", "levels", "rank added", "absorbs"), rows),) if rows else ()
+    return Explanation(
+        Summary("Model", tuple(item for item in facts.items() if item[1]), tables, ()).as_text()
+    )
+
+
+def _effect_rows(terms: dict[Effect, Term]) -> Iterator[tuple[str, str, str]]:
+    """The rank that each fixed term adds to the fixed terms before it."""
+    earlier: list[Term] = []
+    reached = 0
+    for effect, term in terms.items():
+        added = ""
+        if effect.kind == "fixed":
+            earlier.append(term)
+            rank = Absorber(earlier).rank
+            added, reached = _show(Rank(rank.value - reached, rank.kind)), rank.value
+        yield str(effect), f"{term.n_levels:,}", added
+
+
+def _show(rank: Rank) -> str:
+    return f"{rank.value:,}" + ("" if rank.kind == "exact" else f" ({rank.kind})")

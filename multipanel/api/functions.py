@@ -1,0 +1,220 @@
+"""The functions that users call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+
+from multipanel.api import plan as planning
+from multipanel.api.models import Model, build_model
+from multipanel.arrays import Mask
+from multipanel.data.build import Needs, SampleOptions, build_sample
+from multipanel.data.panel import PanelIndex, read_index
+from multipanel.data.source import Source
+from multipanel.data.workspace import Workspace
+from multipanel.effects import Absorber
+from multipanel.errors import (
+    FormulaError,
+    MultipanelError,
+    Note,
+    OptionError,
+    check_choice,
+    count_of,
+    did_you_mean,
+    warn,
+)
+from multipanel.estimators.features import listed
+from multipanel.estimators.options import Options
+from multipanel.estimators.problem import terms_of
+from multipanel.estimators.registry import REGISTRY
+from multipanel.estimators.regression import not_converged
+from multipanel.formula import ModelSpec, Product, Variable, parse, parse_grouping
+from multipanel.formula.syntax import Name, Unary
+from multipanel.formula.tokens import quote
+from multipanel.kernels.runtime import running
+from multipanel.results.result_set import ResultSet
+from multipanel.results.results import Results
+
+MODEL_OPTIONS = (*planning.INDEX_OPTIONS, *planning.SAMPLE_OPTIONS, "family")
+
+
+def model(formula: str | ModelSpec, data: Any, **options: Any) -> Model:
+    """Parse a formula, check it against the data, and build the sample.
+
+    ``data`` is a pandas or polars frame, an Arrow table, a DuckDB relation or a CSV file's path.
+    The options are ``index``, ``time``, ``period``, ``weights``, ``weights_type``, ``subset``,
+    ``missing``, ``singletons``, ``context`` and ``family``.
+
+    >>> import multipanel as mp
+    >>> mp.model("y ~ x1 + fe(i:j)", mp.datasets.simulate(), index=["i", "j", "t"]).methods
+    ['within', 'between', 'first_difference']
+    """
+    for name in options.keys() - set(MODEL_OPTIONS):
+        raise OptionError(
+            f"mp.model has no option {name}=.{did_you_mean(name, MODEL_OPTIONS)} Its options are "
+            f"{', '.join(MODEL_OPTIONS)}; those of the estimation go to model.fit."
+        )
+    sample_options = _sample_options(options)
+    spec = _spec(formula, sample_options)
+    with running():
+        return build_model(spec, _workspace(data, options, False), sample_options, Needs())
+
+
+@overload
+def fit(
+    formula: str | ModelSpec,
+    data: Any,
+    method: str | None = None,
+    *,
+    by: None = None,
+    **options: Any,
+) -> Results: ...
+@overload
+def fit(
+    formula: str | ModelSpec | Sequence[str | ModelSpec],
+    data: Any,
+    method: str | None = None,
+    *,
+    by: str | None = None,
+    **options: Any,
+) -> ResultSet: ...
+def fit(
+    formula: str | ModelSpec | Sequence[str | ModelSpec],
+    data: Any,
+    method: str | None = None,
+    *,
+    by: str | None = None,
+    **options: Any,
+) -> Results | ResultSet:
+    """Build a model and fit it, with the options of ``mp.model`` and of ``Model.fit``.
+
+    A list of formulas, or ``by=`` a grouping, gives a ``ResultSet``. Models on the same rows share
+    their codes, their sort and the columns that have been absorbed.
+
+    >>> import multipanel as mp
+    >>> result = mp.fit("y ~ x1 + x2 + fe(i:j) + fe(i:t) + re(j:t)", mp.datasets.simulate())
+    >>> result.params.round(1).tolist()
+    [1.0, -0.5]
+    """
+    is_list = isinstance(formula, list | tuple)
+    formulas: Any = formula if is_list else [formula]
+    if not formulas:
+        raise FormulaError("The list of formulas is empty. Give at least one.")
+    sample_options = _sample_options(options)
+    specs = [_spec(text, sample_options) for text in formulas]
+    workspace = _workspace(data, options, is_shared=len(specs) > 1 or by is not None)
+    own = {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
+    plans = [
+        planning.make_plan(s, workspace.index, sample_options, method, own, MODEL_OPTIONS)
+        for s in specs
+    ]
+    results, labels = [], []
+    with running(plans[0].threads, plans[0].progress):
+        for label, part in _parts(workspace, by):
+            for number, (spec, plan) in enumerate(zip(specs, plans, strict=True), 1):
+                labels.append(f"({number}) {label}".strip() if is_list else label)
+                try:
+                    built = build_model(
+                        spec, workspace, replace(sample_options, part=part), plan.needs
+                    )
+                    results.append(built._run(plan))
+                except MultipanelError as error:
+                    if not labels[-1]:
+                        raise
+                    raise type(error)(f"In model {labels[-1]}: {error}") from None
+    return ResultSet(tuple(results), tuple(labels)) if is_list or by is not None else results[0]
+
+
+def methods() -> pd.DataFrame:
+    """The registry: each method, the terms that it needs and accepts, and its own options.
+
+    >>> import multipanel as mp
+    >>> mp.methods().loc["swar", "needs"]
+    're()'
+    """
+    common = set(vars(Options()))
+    rows = {
+        name: {
+            "description": estimator.title,
+            "needs": listed(estimator.needs),
+            "accepts": listed(estimator.accepts),
+            "options": ", ".join(o for o in estimator.option_names if o not in common),
+        }
+        for name, estimator in sorted(REGISTRY.items())
+    }
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+
+
+def within(
+    data: Any, effects: str, columns: str | Sequence[str], *, weights: Any = None
+) -> pd.DataFrame:
+    """The columns less their least-squares fit by some fixed effects.
+
+    The frame has a row for each row of the data. A row with a missing value is left out of the fit,
+    and is NaN throughout.
+
+    >>> import multipanel as mp
+    >>> data = {"g": ["a", "a", "b", "b"], "x": [1.0, 3.0, 5.0, 9.0]}
+    >>> mp.within(data, "fe(g)", ["x"])["x"].tolist()
+    [-1.0, 1.0, -2.0, 2.0]
+    """
+    names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
+    terms = parse(f"_ ~ {effects}")
+    if not terms.fixed or terms != ModelSpec(terms.outcome, effects=terms.fixed):
+        raise FormulaError(
+            f"mp.within takes only fe() terms, such as 'fe(i:t) + fe(j:t)', but got {effects!r}."
+        )
+    if not names:
+        raise OptionError("mp.within needs the columns to transform. Pass a list of their names.")
+    workspace = Workspace(Source(data), PanelIndex())
+    for name in names:
+        workspace.source.require(name)
+    # The unary plus refuses text, which a bare column would turn into dummies.
+    *others, last = (Variable(Unary("+", Name(name)), quote(name)) for name in names)
+    spec = ModelSpec(
+        last, False, tuple(Product((variable,)) for variable in others), effects=terms.fixed
+    )
+    with running():
+        sample = build_sample(spec, workspace, SampleOptions(weights, singletons="keep"), Needs())
+        solution = Absorber(list(terms_of(sample).values()), sample.weights).absorb(sample.values)
+    warn([*sample.notes, *([] if solution.converged else [not_converged(solution.iterations)])])
+    values = solution.residuals[sample.layout.places]
+    values[~sample.layout.kept] = np.nan
+    return pd.DataFrame(values, sample.layout.row_labels, names, copy=False)
+
+
+def _spec(formula: str | ModelSpec, options: SampleOptions) -> ModelSpec:
+    return formula if isinstance(formula, ModelSpec) else parse(formula, context=options.context)
+
+
+def _sample_options(given: Mapping[str, Any]) -> SampleOptions:
+    check_choice("family", given.get("family"), (None, "gaussian"))
+    return SampleOptions(
+        **{name: given[name] for name in planning.SAMPLE_OPTIONS if given.get(name) is not None}
+    )
+
+
+def _workspace(data: Any, given: Mapping[str, Any], is_shared: bool) -> Workspace:
+    source = Source(data)
+    return Workspace(source, read_index(source, *map(given.get, planning.INDEX_OPTIONS)), is_shared)
+
+
+def _parts(workspace: Workspace, by: str | None) -> Iterator[tuple[str, Mask | None]]:
+    if by is None:
+        yield "", None
+        return
+    if not isinstance(by, str):
+        raise OptionError("by= takes a grouping, such as 'region' or 'region:sector'.")
+    key = workspace.key(parse_grouping(by))
+    codes, first_rows = np.unique(key.codes, return_index=True)
+    if key.missing is not None:
+        warn(
+            [Note(f"{count_of(int(key.missing.sum()), 'row')} with missing {by} are in no model.")]
+        )
+    for code, row in zip(codes, first_rows, strict=True):
+        if code >= 0:
+            yield key.describe(int(row)), key.codes == code

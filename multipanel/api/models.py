@@ -1,0 +1,127 @@
+"""A formula joined to its sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from multipanel.api.explanation import Explanation, explain
+from multipanel.api.plan import Plan, make_plan, model_features
+from multipanel.data.build import Needs, SampleOptions, build_sample
+from multipanel.data.mask import SINGLETON
+from multipanel.data.sample import Recipe, Sample
+from multipanel.data.workspace import Workspace
+from multipanel.errors import UnsupportedError, warn
+from multipanel.estimators import registry
+from multipanel.estimators.features import Feature
+from multipanel.formula import ModelSpec
+from multipanel.kernels.runtime import running
+from multipanel.results.fit import Fit
+from multipanel.results.results import Results, make_results
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A parsed formula and its sample, as ``mp.model`` returns them."""
+
+    _recipe: Recipe
+    _rows: Sample | None
+    _options: SampleOptions
+    _needs: Needs
+    _features: frozenset[Feature]
+
+    @property
+    def spec(self) -> ModelSpec:
+        return self._recipe.spec
+
+    @property
+    def endog_names(self) -> str:
+        return self.spec.outcome.name
+
+    @property
+    def exog_names(self) -> list[str]:
+        return self._recipe.design.names
+
+    @property
+    def methods(self) -> list[str]:
+        """The methods that take this model, the default first."""
+        return [estimator.name for estimator in registry.candidates(self._features)]
+
+    def explain(self) -> Explanation:
+        """The effects' levels and ranks, what they absorb, the rows dropped, and the estimator."""
+        with running():
+            return explain(self._sample, self._features)
+
+    def fit(self, method: str | None = None, **options: Any) -> Results:
+        """Estimate the model, by default with the first of ``methods``.
+
+        The options are ``cov_type``, ``cov_kwds``, ``cluster``, ``small_sample``, ``convention``,
+        ``tol``, ``maxiter``, ``rng``, ``threads``, ``progress``, and the method's own.
+
+        >>> import multipanel as mp
+        >>> model = mp.model("y ~ x1 + fe(i:j) + re(j:t)", mp.datasets.simulate())
+        >>> model.fit(cluster="i:j + j:t").method
+        'swar'
+        """
+        plan = make_plan(self.spec, self._recipe.index, self._options, method, options)
+        with running(plan.threads, plan.progress):
+            return self._suited_to(plan.needs)._run(plan)
+
+    def __repr__(self) -> str:
+        return f"<Model: {self.spec}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_options": self._bare_options()}
+
+    @property
+    def _sample(self) -> Sample:
+        if self._rows is None:
+            raise UnsupportedError(
+                "This model's rows were removed by without_data(). Build it again."
+            )
+        return self._rows
+
+    def _without_data(self) -> Model:
+        return replace(self, _rows=None, _options=self._bare_options())
+
+    def _bare_options(self) -> SampleOptions:
+        """Without the caller's arrays and functions, which only serve to build the sample again."""
+        weights = None if self._options.weights is None else "weights"
+        return replace(self._options, weights=weights, subset=None, part=None, context={})
+
+    def _suited_to(self, needs: Needs) -> Model:
+        """This model, or the same on other rows if the fit needs more columns or its singletons."""
+        sample = self._sample
+        by_choice = self._options.singletons is None and bool(self.spec.fixed)
+        differs = by_choice and needs.keeps_singletons != self._needs.keeps_singletons
+        differs &= SINGLETON in sample.dropped or not needs.keeps_singletons
+        if not differs and all(map(sample.knows, needs.groupings)):
+            return self
+        return build_model(self.spec, sample.workspace("This fit"), self._options, needs)
+
+    def _run(self, plan: Plan) -> Results:
+        sample, estimator = self._sample, plan.estimator
+        estimate = estimator.fit(sample, plan.options)
+        fit = Fit(
+            model=self,
+            method=estimator.name,
+            title=estimator.title,
+            estimate=estimate,
+            recipe=sample.recipe,
+            n_rows=sample.layout.n_rows,
+            dropped={**sample.dropped, **estimate.dropped},
+            sample_notes=sample.notes,
+            convention=plan.options.convention,
+            threads=plan.threads,
+        )
+        result = make_results(fit, plan.request)
+        warn(result._notes)
+        return result
+
+
+def build_model(
+    spec: ModelSpec, workspace: Workspace, options: SampleOptions, needs: Needs
+) -> Model:
+    features = model_features(spec, options)
+    sample = build_sample(spec, workspace, options, needs)
+    return Model(sample.recipe, sample, options, needs, features)

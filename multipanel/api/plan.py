@@ -1,0 +1,76 @@
+"""The options of a fit, read and checked before any work is done."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from multipanel.data.build import Needs, SampleOptions
+from multipanel.data.panel import PanelIndex
+from multipanel.errors import check_choice
+from multipanel.estimators import registry
+from multipanel.estimators.features import Feature, features_of
+from multipanel.estimators.mixed.structure import check_spec
+from multipanel.estimators.options import Options, check_count
+from multipanel.estimators.registry import Estimator
+from multipanel.formula import ModelSpec
+from multipanel.results.request import Request, read_request
+
+COVARIANCE_OPTIONS = ("cov_type", "cov_kwds", "cluster", "small_sample")
+RUNTIME_OPTIONS = ("threads", "progress")
+INDEX_OPTIONS = ("index", "time", "period")
+SAMPLE_OPTIONS = ("weights", "weights_type", "subset", "missing", "singletons", "context")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    estimator: Estimator
+    options: Options
+    request: Request
+    needs: Needs
+    threads: int | None
+    progress: bool | None
+
+
+def model_features(spec: ModelSpec, options: SampleOptions) -> frozenset[Feature]:
+    """The model's features. It is an error if no method takes them."""
+    features = features_of(spec)
+    if options.weights is not None:
+        features |= {
+            Feature.FREQUENCIES if options.weights_type == "frequency" else Feature.WEIGHTS
+        }
+    registry.candidates(features)
+    check_spec(spec)
+    return features
+
+
+def read_runtime(given: Mapping[str, Any]) -> tuple[int | None, bool | None]:
+    threads, progress = given.get("threads"), given.get("progress")
+    if threads is not None:
+        check_count("threads", threads)
+    check_choice("progress", progress, (None, True, False))
+    return threads, progress
+
+
+def make_plan(
+    spec: ModelSpec,
+    index: PanelIndex,
+    sample_options: SampleOptions,
+    method: str | None,
+    given: Mapping[str, Any],
+    also_known: tuple[str, ...] = (),
+) -> Plan:
+    """``also_known`` are the options that the caller has taken out, for an error's suggestions."""
+    estimator = registry.choose(method, model_features(spec, sample_options))
+    common = COVARIANCE_OPTIONS + RUNTIME_OPTIONS
+    own = {name: value for name, value in given.items() if name not in common}
+    options = estimator.read_options(own, common + also_known)
+    covariance = {name: given[name] for name in COVARIANCE_OPTIONS if name in given}
+    request = read_request(spec, **covariance, convention=options.convention)
+    needs = Needs() if estimator.prepare is None else estimator.prepare(spec, index)
+    needs = Needs(
+        needs.groupings + request.groupings(index),
+        needs.keeps_singletons or options.convention == "plm",
+    )
+    return Plan(estimator, options, request, needs, *read_runtime(given))

@@ -1,0 +1,248 @@
+"""Builds a sample: evaluate on all rows, mask, drop singletons, sort, and then make columns."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from multipanel.arrays import Floats, Mask
+from multipanel.data.columns import Numbers, as_floats
+from multipanel.data.design import Design, Values, plan_design
+from multipanel.data.evaluator import Evaluator, Value, has_state
+from multipanel.data.layout import Layout, arrange
+from multipanel.data.mask import OUTSIDE_SUBSET, RowMask
+from multipanel.data.sample import EffectRecipe, Recipe, Sample
+from multipanel.data.workspace import Workspace
+from multipanel.errors import DataError, OptionError, check_choice
+from multipanel.formula import Effect, Grouping, ModelSpec, Variable, syntax
+from multipanel.kernels.runtime import check_memory
+
+
+@dataclass(frozen=True, eq=False)
+class SampleOptions:
+    """``singletons`` is None where the caller left the choice to the method and the convention.
+
+    ``part`` marks the rows of one level of ``by=``.
+    """
+
+    weights: Any = None
+    weights_type: str = "analytic"
+    subset: Any = None
+    missing: str = "drop"
+    singletons: str | None = None
+    context: Mapping[str, Any] = field(default_factory=dict)
+    part: Mask | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("weights_type", self.weights_type, ("analytic", "frequency"))
+        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("singletons", self.singletons, ("drop", "keep", None))
+        if self.weights is None and self.weights_type == "frequency":
+            raise OptionError("weights_type='frequency' needs weights=, the column of counts.")
+        if not isinstance(self.context, Mapping):
+            raise OptionError("context= takes a dict of the outside names that the formula uses.")
+
+    def describe_weights(self) -> str | None:
+        if self.weights is None:
+            return None
+        return (
+            f"{self.weights if isinstance(self.weights, str) else 'as given'} ({self.weights_type})"
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Needs:
+    """What a fit adds to the formula: groupings that must be known, and whether singletons stay."""
+
+    groupings: tuple[Grouping, ...] = ()
+    keeps_singletons: bool = False
+
+
+def build_sample(
+    spec: ModelSpec, workspace: Workspace, options: SampleOptions, needs: Needs
+) -> Sample:
+    n_rows = workspace.source.n_rows
+    mask = RowMask(n_rows, options.missing == "raise")
+    evaluator = Evaluator(workspace, options.context, {})
+    if options.part is not None:
+        mask.drop(~options.part, OUTSIDE_SUBSET, is_fault=False)
+    if options.subset is not None:
+        mask.apply_subset(options.subset, evaluator)
+    values = _evaluate(spec, evaluator)
+    for variable, value in values.items():
+        if options.missing == "raise":
+            _require_shifted_columns(variable, workspace, mask)
+        mask.require_value(variable, value, variable == spec.outcome)
+    weights = _read_weights(workspace, options, mask)
+    effects = _merge_fixed(spec.effects)
+    layout = _find_layout(effects, workspace, options, needs, mask, weights)
+    mask.check_rows_left(layout.n_singletons)
+
+    state = evaluator.state
+    if any(map(has_state, values)) and (
+        layout.n_rows < n_rows or options.weights_type == "frequency"
+    ):
+        repeats = weights if options.weights_type == "frequency" else None
+        state, values = _learn_on_sample(
+            spec, replace(evaluator, state={}, rows=layout.kept, repeats=repeats)
+        )
+    absorbed = any(effect.intercept for effect in spec.fixed)
+    design = plan_design(spec.regressors, values, layout, spec.intercept, absorbed)
+    recipes = tuple(
+        EffectRecipe(
+            e, layout.factors[e.grouping].levels, plan_design(e.slopes, values, layout, e.intercept)
+        )
+        for e in effects
+    )
+    index = workspace.index
+    if any(syntax.functions_in(variable.expression) & syntax.SHIFTS for variable in values):
+        index = replace(index, period=workspace.periods("lag()")[1])
+    used = {node_name(node) for v in values for node in syntax.walk(v.expression)}
+    context = {name: value for name, value in options.context.items() if name in used}
+    outcome, offset = _floats(values[spec.outcome]), sum_offsets(spec, values)
+    return Sample(
+        recipe=Recipe(spec, design, recipes, state, index, context, options.describe_weights()),
+        layout=layout,
+        values=_place(design, values, layout, outcome if offset is None else outcome - offset),
+        precision=_precision(design, values),
+        offset=None if offset is None else layout.place([offset], 1)[:, 0],
+        slopes=tuple(
+            _place(r.design, values, layout) if r.effect.slopes else None for r in recipes
+        ),
+        is_frequency=options.weights_type == "frequency",
+        dropped=mask.dropped,
+        notes=tuple(mask.notes()),
+        source=workspace.source,
+    )
+
+
+def node_name(node: syntax.Expression) -> str | None:
+    if isinstance(node, syntax.Name):
+        return node.name
+    return node.function if isinstance(node, syntax.Call) else None
+
+
+def sum_offsets(spec: ModelSpec, values: Values) -> Floats | None:
+    if not spec.offsets:
+        return None
+    total: Floats = np.sum([_floats(values[offset.variable]) for offset in spec.offsets], axis=0)
+    return total
+
+
+def _floats(value: Value) -> Floats:
+    assert isinstance(value, Numbers)
+    return value.floats()
+
+
+def _evaluate(spec: ModelSpec, evaluator: Evaluator) -> dict[Variable, Value]:
+    numeric = {spec.outcome, *(offset.variable for offset in spec.offsets)}
+    return {
+        variable: Numbers(evaluator.numbers(variable))
+        if variable in numeric
+        else evaluator.variable(variable)
+        for variable in dict.fromkeys(spec.variables())
+    }
+
+
+def _learn_on_sample(spec: ModelSpec, evaluator: Evaluator) -> tuple[Any, dict[Variable, Value]]:
+    """Evaluate again, so that center() and the like give what they would on pre-filtered data."""
+    values = _evaluate(spec, evaluator)
+    check = RowMask(evaluator.workspace.source.n_rows, refuse_missing=False)
+    check.keep = evaluator.rows
+    for variable, value in values.items():
+        check.require_value(variable, value)
+        if check.dropped:
+            raise DataError(
+                f"{variable} is undefined on rows that it helped to select. Compute it as a column."
+            )
+    return evaluator.state, values
+
+
+def _require_shifted_columns(variable: Variable, workspace: Workspace, mask: RowMask) -> None:
+    """A lag is missing in the first period by design, so judge the columns under it instead."""
+    if syntax.functions_in(variable.expression) & syntax.SHIFTS:
+        index = workspace.index
+        names = [n.name for n in syntax.walk(variable.expression) if isinstance(n, syntax.Name)]
+        for name in [*names, *(index.unit.columns if index.unit else ()), index.time]:
+            if name is not None and name in workspace.source:
+                mask.drop(workspace.key(Grouping((name,))).missing, f"missing {name}")
+
+
+def _read_weights(workspace: Workspace, options: SampleOptions, mask: RowMask) -> Floats | None:
+    if options.weights is None:
+        return None
+    if isinstance(options.weights, str):
+        name, column = options.weights, workspace.column(options.weights)
+    else:
+        name, column = "weights", workspace.source.outside_column(options.weights, "weights=")
+    weights = as_floats(column, name)
+    mask.apply_weights(weights, name, options.weights_type == "frequency")
+    return weights
+
+
+def _merge_fixed(effects: Sequence[Effect]) -> list[Effect]:
+    """``fe(i) + fe(0 + t | i)`` is ``fe(1 + t | i)``, whose block the engine eliminates at once."""
+    merged: dict[object, Effect] = {}
+    for effect in effects:
+        key = effect.grouping if effect.kind == "fixed" else effect
+        first = merged.get(key, effect)
+        slopes = tuple(dict.fromkeys(first.slopes + effect.slopes))
+        merged[key] = replace(first, intercept=first.intercept or effect.intercept, slopes=slopes)
+    return list(merged.values())
+
+
+def _find_layout(
+    effects: Sequence[Effect],
+    workspace: Workspace,
+    options: SampleOptions,
+    needs: Needs,
+    mask: RowMask,
+    weights: Floats | None,
+) -> Layout:
+    """The layout of these rows, shared with an earlier model of the workspace if it can be."""
+    groupings = list(dict.fromkeys([*(effect.grouping for effect in effects), *needs.groupings]))
+    for name in dict.fromkeys(name for grouping in groupings for name in grouping.columns):
+        mask.drop(workspace.key(Grouping((name,))).missing, f"missing {name}")
+    mask.check_rows_left()
+    keeps = needs.keeps_singletons if options.singletons is None else options.singletons == "keep"
+    pruned = [] if keeps else [e.grouping for e in effects if e.kind == "fixed" and e.intercept]
+    # Ties go by name, so that the order of the terms changes nothing.
+    by_name = sorted(effects, key=lambda effect: sorted(map(str, effect.grouping.factors)))
+    sizes = {effect.grouping: effect.intercept + len(effect.slopes) for effect in by_name}
+    packed = None if mask.keep is None else np.packbits(mask.keep).tobytes()
+    signature = ({grouping.factors for grouping in groupings}, sizes, set(pruned), packed)
+    for other, layout in workspace.layouts:
+        if other == signature:
+            return layout
+    keys = {grouping: workspace.key(grouping) for grouping in groupings}
+    workspace.release_keys()
+    repeated = weights > 1 if weights is not None and options.weights_type == "frequency" else None
+    layout = arrange(keys, sizes, mask.keep, (pruned, repeated), workspace.source.row_labels)
+    if weights is not None:
+        layout.weights = layout.place([weights], 1)[:, 0]
+    workspace.layouts.append((signature, layout))
+    return layout
+
+
+def _place(design: Design, values: Values, layout: Layout, *more: Floats) -> Floats:
+    count = len(design.columns) + len(more)
+    check_memory(
+        16.0 * layout.n_rows * count,
+        f"A model with {count:,} columns on {layout.n_rows:,} rows",
+        "Absorb dummies with fe(g) in place of C(g), or use fewer regressors.",
+    )
+    return layout.place(itertools.chain(design.build(values, len(layout.places)), more), count)
+
+
+def _precision(design: Design, values: Values) -> Floats:
+    def of(value: Value) -> float:
+        is_short = isinstance(value, Numbers) and value.values.dtype == np.float32
+        return 2.0**-24 if is_short else 2.0**-53
+
+    return np.array(
+        [max((of(values[p.variable]) for p, _ in c.parts), default=0.0) for c in design.columns]
+    )

@@ -1,0 +1,143 @@
+"""One view of the caller's data, whichever library holds them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multipanel.data.columns import Column, Labels, Numbers, from_pandas, sort_labels
+from multipanel.data.files import read_file
+from multipanel.errors import DataError, LimitError, did_you_mean
+
+
+class Source:
+    """Columns by name and rows by position. It never writes to the data."""
+
+    def __init__(self, data: Any) -> None:
+        if isinstance(data, str | os.PathLike):
+            data = read_file(data)
+        self._frame = _as_frame(data)
+        self._is_pandas = isinstance(self._frame, pd.DataFrame)
+        self.n_rows = len(self._frame)
+        self.row_labels: pd.Index = (
+            self._frame.index if self._is_pandas else pd.RangeIndex(self.n_rows)
+        )
+        self._columns = {str(name): name for name in list(self._frame.columns)}
+        self._levels = {str(n): n for n in self.row_labels.names if n is not None}
+        if self.n_rows == 0:
+            raise DataError("The data have no rows. Check the file, or the filter that made them.")
+        if self.n_rows >= 2**31:
+            raise LimitError("The data have more than 2**31 - 1 rows. Fit a part of them.")
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._columns or name in self._levels
+
+    @property
+    def default_index(self) -> tuple[str, ...]:
+        """The names of a fully named MultiIndex."""
+        return tuple(self._levels) if 1 < len(self._levels) == self.row_labels.nlevels else ()
+
+    def require(self, name: str, advice: str = "") -> None:
+        if name not in self:
+            names = [*self._columns, *self._levels]
+            shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+            hint = did_you_mean(name, names) or f" Use one of its columns: {shown}."
+            raise DataError(f"The data have no column {name!r}.{hint}{advice}")
+
+    def column(self, name: str) -> Column:
+        self.require(name)
+        if not self._is_pandas:
+            return _from_narwhals(self._frame.get_column(name), name)
+        if name not in self._columns:
+            return from_pandas(self.row_labels.get_level_values(self._levels[name]), name)
+        series = self._frame[self._columns[name]]
+        if isinstance(series, pd.DataFrame):
+            raise DataError(f"The data have several columns called {name!r}. Rename all but one.")
+        return from_pandas(series, name)
+
+    def outside_column(self, values: Any, name: str) -> Column:
+        """A column that the caller gave apart from the data, with one value per row."""
+        if isinstance(values, pd.Series):
+            if self._is_pandas and not values.index.equals(self.row_labels):
+                raise DataError(
+                    f"{name} is a Series whose index differs from the data's. Make it a column of "
+                    "the data, or pass its .to_numpy() to match rows by position."
+                )
+            return self._of_full_length(values, name)
+        if not isinstance(values, pd.api.extensions.ExtensionArray | pd.Index):
+            values = np.asarray(values)
+        if values.ndim != 1:
+            raise DataError(
+                f"{name} must be a column's name, or one value for each row of the data."
+            )
+        return self._of_full_length(pd.Series(values, copy=False), name)
+
+    def _of_full_length(self, series: pd.Series, name: str) -> Column:
+        if len(series) != self.n_rows:
+            raise DataError(
+                f"{name} has {len(series):,} values, and the data have {self.n_rows:,} rows. "
+                "Give one value for each row, dropped rows included."
+            )
+        return from_pandas(series, name)
+
+
+def _as_frame(data: Any) -> Any:
+    if isinstance(data, pd.DataFrame):
+        # A shallow copy, so that columns which the caller replaces later do not reach the model.
+        return data.copy(deep=False)
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise DataError(f"The data's columns do not form a table: {error}.") from None
+    library = type(data).__module__.partition(".")[0].lstrip("_")
+    if library == "dask":
+        raise DataError("Dask frames are not supported. Call .compute() if the data fit in memory.")
+    if library == "duckdb" and hasattr(data, "df"):
+        # Once and in full: a relation need not return its rows in the same order twice.
+        return data.df()
+    import narwhals
+
+    frame = narwhals.from_native(data, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        return frame.collect()
+    if isinstance(frame, narwhals.DataFrame):
+        return frame.clone()
+    raise DataError(
+        f"The data are a {type(data).__name__}. Pass a pandas or polars frame, an Arrow table, a "
+        "DuckDB relation or the path of a CSV file."
+    )
+
+
+def _from_narwhals(series: Any, name: str) -> Column:
+    import narwhals
+
+    dtype = series.dtype
+    if dtype == narwhals.Decimal:
+        series = series.cast(narwhals.Float64)
+    if dtype.is_numeric() or dtype == narwhals.Boolean:
+        if not series.null_count():
+            return Numbers(series.to_numpy())
+        filler = False if dtype == narwhals.Boolean else 0
+        return Numbers(series.fill_null(filler).to_numpy(), series.is_null().to_numpy())
+    if not series.implementation.is_polars():
+        return from_pandas(series.to_pandas(), name)
+    if dtype not in (narwhals.String, narwhals.Categorical, narwhals.Enum):
+        if dtype == narwhals.Datetime and dtype.time_zone:
+            series = series.dt.replace_time_zone(None)
+        return from_pandas(pd.Series(series.to_numpy()), name)
+    text = series.cast(narwhals.String)
+    is_enum = dtype == narwhals.Enum
+    labels = list(dtype.categories) if is_enum else text.drop_nulls().unique().to_list()
+    if not labels:
+        return Numbers(np.full(len(series), np.nan))
+    numbered = text.replace_strict(labels, list(range(len(labels))), return_dtype=narwhals.Int32)
+    codes = np.array(numbered.fill_null(-1).to_numpy(), np.int32)
+    if is_enum:
+        return Labels(codes, pd.Index(labels), True, True)
+    found = sort_labels(codes, pd.Index(labels))
+    return Labels(found.codes, found.labels, dtype == narwhals.Categorical)

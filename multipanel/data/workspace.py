@@ -1,0 +1,92 @@
+"""Columns, keys and layouts of one data set, each computed once while models are being built."""
+
+from __future__ import annotations
+
+from functools import reduce
+
+import numpy as np
+
+from multipanel.arrays import Ints
+from multipanel.data import keys
+from multipanel.data.calendar import Period, looks_like_year_and_month, number_periods
+from multipanel.data.columns import Column, as_labels
+from multipanel.data.keys import Key
+from multipanel.data.layout import Layout
+from multipanel.data.panel import PanelIndex, Timeline
+from multipanel.data.source import Source
+from multipanel.errors import DataError
+from multipanel.formula import Grouping, Pair
+
+
+class Workspace:
+    """It holds arrays as long as the data, so nothing keeps one after the samples are built."""
+
+    def __init__(self, source: Source, index: PanelIndex, is_shared: bool = False) -> None:
+        self._is_shared = is_shared
+        self.source = source
+        self.index = index
+        self.layouts: list[tuple[object, Layout]] = []
+        self._columns: dict[str, Column] = {}
+        self._keys: dict[str, Key] = {}
+        self._periods: tuple[Ints, Period] | None = None
+        self._timeline: Timeline | None = None
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            self._columns[name] = self.source.column(name)
+        return self._columns[name]
+
+    def key(self, grouping: Grouping) -> Key:
+        return reduce(keys.merge, map(self._key_of_factor, grouping.factors))
+
+    def release_keys(self) -> None:
+        """Free the columns' keys before the sample's arrays are made, unless more models follow."""
+        if not self._is_shared:
+            self._keys.clear()
+
+    def _key_of_factor(self, factor: str | Pair) -> Key:
+        spelling = str(Grouping((factor,)))
+        if spelling not in self._keys:
+            if isinstance(factor, Pair):
+                names = (factor.first, factor.second)
+                self._keys[spelling] = keys.key_of_pair(
+                    self.column(names[0]), self.column(names[1]), names
+                )
+            else:
+                self._keys[spelling] = keys.key_of_column(self.column(factor), factor)
+        return self._keys[spelling]
+
+    def periods(self, user: str) -> tuple[Ints, Period]:
+        """Each row's period, -1 if missing, and a period's length. Dropped rows count too."""
+        if self._periods is None:
+            name = self.index.require_time(user)
+            time = as_labels(self.column(name))
+            if self.index.period is None and looks_like_year_and_month(time):
+                raise DataError(
+                    f"The time column {name!r} has values such as {time.labels[0]}, which look "
+                    "like dates written as numbers, so no step would cross a new year. Convert it "
+                    "to dates, or pass period=1 if these are plain numbers."
+                )
+            by_label, period = number_periods(time, name, self.index.period)
+            self._periods = np.append(by_label, -1)[time.codes], period
+        return self._periods
+
+    def timeline(self, user: str) -> Timeline:
+        if self._timeline is None:
+            periods, _ = self.periods(user)
+            unit = self.index.unit
+            timeline = Timeline(
+                np.zeros_like(periods) if unit is None else self.key(unit).codes, periods
+            )
+            if timeline.duplicate is not None:
+                raise self.duplicate_error(timeline.duplicate, user)
+            self._timeline = timeline
+        return self._timeline
+
+    def duplicate_error(self, row: int, user: str) -> DataError:
+        unit, time = self.index.unit, self.index.require_time(user)
+        cell = self.key(Grouping((*(unit.factors if unit else ()), time))).describe(row)
+        return DataError(
+            f"{user} needs one row for each unit and period, but several rows have {cell}. "
+            "Add the columns that tell them apart to index=, or remove the duplicates."
+        )

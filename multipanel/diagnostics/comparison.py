@@ -1,0 +1,106 @@
+"""The Hausman test of two results."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from multipanel.data.design import INTERCEPT
+from multipanel.data.mask import SINGLETON
+from multipanel.errors import DataError, Note, OptionError, warn
+from multipanel.formula import Grouping
+from multipanel.inference.contrast import NAME, NULL, contrast_test
+from multipanel.inference.outcomes import TestResult
+from multipanel.results.results import Results
+
+
+def hausman(consistent: Results, efficient: Results) -> TestResult:
+    """Compare the slopes that two fits share: H = d'(V₁ - V₀)⁻d (Hausman, 1978).
+
+    The fits must be of one outcome on the same rows, apart from dropped singletons. If a covariance
+    is robust, neither fit is efficient; a within fit and its random-effects form are then compared
+    by the robust regression test.
+
+    >>> import multipanel as mp
+    >>> data = mp.datasets.simulate(correlation=0.5)
+    >>> fixed, random = mp.fit(["y ~ x1 + x2 + fe(i:j)", "y ~ x1 + x2 + re(i:j)"], data)
+    >>> mp.hausman(fixed, random).df
+    2
+    """
+    if not isinstance(consistent, Results) or not isinstance(efficient, Results):
+        raise OptionError(
+            "mp.hausman takes two results of mp.fit: the consistent, then the efficient."
+        )
+    _check_comparable(consistent, efficient)
+    if consistent.cov_type != "nonrobust" or efficient.cov_type != "nonrobust":
+        return _robust_test(consistent, efficient)
+    first, second = consistent.params.dropna(), efficient.params.dropna()
+    shared = [name for name in first.index if name in second.index and name != INTERCEPT]
+    if not shared:
+        return TestResult(NAME, NULL, reason="the fits share no estimated slope")
+    test = contrast_test(
+        (first[shared] - second[shared]).to_numpy(),
+        consistent.cov_params().loc[shared, shared].to_numpy(),
+        efficient.cov_params().loc[shared, shared].to_numpy(),
+        keeps_negative=efficient._fit.convention == "plm",
+    )
+    if not (consistent.converged and efficient.converged):
+        test = replace(
+            test, notes=(*test.notes, "A fit did not converge, so the test is not reliable.")
+        )
+    warn(map(Note, test.notes))
+    return test
+
+
+def _check_comparable(one: Results, other: Results) -> None:
+    specs = one.model.spec, other.model.spec
+    if specs[0].outcome != specs[1].outcome:
+        raise DataError(
+            f"The fits explain {specs[0].outcome} and {specs[1].outcome}. Compare fits of "
+            "one outcome."
+        )
+    if one._fit.recipe.weights != other._fit.recipe.weights:
+        raise DataError(
+            "The fits have different weights, so neither is the efficient one. Weight them alike."
+        )
+    counts = [result._fit.n_rows + result.dropped.get(SINGLETON, 0) for result in (one, other)]
+    differs = counts[0] != counts[1]
+    if not differs and one._fit.estimate.rows is not None and other._fit.estimate.rows is not None:
+        differs = not _same_rows(one, other)
+    if differs:
+        raise DataError(
+            f"The fits use different rows ({counts[0]:,} and {counts[1]:,}, singletons included). "
+            "Fit both on the same data, with subset= if one lacks some values."
+        )
+
+
+def _same_rows(one: Results, other: Results) -> bool:
+    """Judged by the outcome's values, so that the order of the rows plays no part."""
+    both_pruned = SINGLETON in one.dropped and SINGLETON in other.dropped
+    if both_pruned or one.model.spec.offsets != other.model.spec.offsets:
+        return True
+    few, many = sorted(
+        (np.sort(result.model._sample.values[:, -1]) for result in (one, other)), key=len
+    )
+    return bool(np.all(many[np.searchsorted(many, few).clip(max=len(many) - 1)] == few))
+
+
+def _robust_test(consistent: Results, efficient: Results) -> TestResult:
+    fixed, mixed = consistent.model.spec, efficient.model.spec
+    is_its_fixed_form = (
+        consistent.method == "within"
+        and bool(mixed.random)
+        and set(fixed.regressors) == set(mixed.regressors)
+        and set(fixed.effects) == {replace(effect, kind="fixed") for effect in mixed.effects}
+    )
+    if not is_its_fixed_form:
+        reason = (
+            "with a robust covariance neither fit is efficient; use result.hausman() of a fit "
+            "with re() terms"
+        )
+        return TestResult(NAME, NULL, reason=reason)
+    if efficient.cov_type == "nonrobust" and consistent.cov_type == "cluster":
+        groups = [str(g) if isinstance(g, Grouping) else g for g in consistent._request.groups]
+        efficient = efficient.with_cov("cluster", cluster=groups or None)
+    return efficient.hausman(robust=True)

@@ -1,0 +1,261 @@
+"""The engine's one entry: a set of terms, weights and penalties, ready to be solved for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from multipanel import kernels
+from multipanel.arrays import Floats
+from multipanel.effects import iterative
+from multipanel.effects.dense import DenseFactor
+from multipanel.effects.grid import find_grid
+from multipanel.effects.iterative import ConjugateGradients, Preconditioner, Stopping
+from multipanel.effects.rank import Rank, exact_rank
+from multipanel.effects.system import ReducedSystem
+from multipanel.effects.terms import Arrangement, Penalty, Term
+from multipanel.kernels.runtime import check_memory
+
+DENSE_AT_ONCE = 1_000
+DENSE_IF_SLOW = 4_000
+FEW_LINKS = 0.15
+NULL_SAMPLES = 48
+DEFAULT_STOPPING = Stopping()
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """``residuals`` are v - Da. ``coefficients`` has an array per term: level, slope, column."""
+
+    residuals: Floats
+    coefficients: tuple[Floats, ...]
+    iterations: int
+    converged: bool
+
+
+class Absorber:
+    """Solves (D'WD + Λ) a = D'W v for the columns v of any array.
+
+    The largest term is eliminated exactly. The rest is solved in closed form on a complete grid, by
+    a Cholesky factor when it is small, and otherwise by conjugate gradients. A fixed term that
+    another fixed term spans is left out, and gets coefficients of zero.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        weights: Floats | None = None,
+        penalties: Sequence[Penalty] | None = None,
+    ) -> None:
+        self.terms = tuple(terms)
+        self.weights = weights
+        self.penalties = tuple([0.0] * len(terms) if penalties is None else penalties)
+        self.order = _order_of_elimination(self.terms, self.penalties)
+        self.solved_terms = [self.terms[at] for at in self.order]
+        self.rows = Arrangement(self.solved_terms)
+        self.system = ReducedSystem(self.rows, weights, [self.penalties[at] for at in self.order])
+        self.grid = find_grid(self.solved_terms) if weights is None and self.system.size else None
+        self._is_small = self.system.kernels is kernels.plain
+        self._factor: DenseFactor | None = None
+        self._graph: Preconditioner | None = None
+        self._rank: Rank | None = None
+
+    def absorb(
+        self,
+        values: Floats,
+        stopping: Stopping = DEFAULT_STOPPING,
+        start: Sequence[Floats] | None = None,
+    ) -> Solution:
+        """Fit the terms to each column. ``start`` takes the coefficients of an earlier solution."""
+        return self._solve(self.rows.sort(values), None, stopping, start)
+
+    def solve(self, rhs: Sequence[Floats], stopping: Stopping = DEFAULT_STOPPING) -> Solution:
+        """Solve for a ready right-hand side D'g, shaped like coefficients. Residuals are -Da."""
+        return self._solve(None, rhs, stopping, None)
+
+    def factor(self) -> DenseFactor:
+        """The Cholesky factor of the reduced matrix."""
+        if self._factor is None:
+            check_memory(
+                32.0 * self.system.size**2,
+                f"A dense factor for {self.system.size:,} effects",
+                "Use fewer or coarser effects.",
+            )
+            self._factor = DenseFactor(self.system)
+        return self._factor
+
+    @property
+    def rank(self) -> Rank:
+        """The rank of D. The terms must all be fixed."""
+        if self._rank is None:
+            self._rank = self._find_rank()
+        return self._rank
+
+    def log_determinant(self) -> float:
+        """log |D'WD + Λ|, without the redundant fixed levels."""
+        total = self.system.lead.log_determinant()
+        if self.system.size:
+            total += self.factor().log_determinant()
+        return total + sum(
+            b.log_determinant() for b in self.system.bases if b.transform is not None
+        )
+
+    def null_vectors(self, count: int, seed: int = 0) -> tuple[Floats, ...]:
+        """Random coefficients a with Da = 0. A linear form is estimable if it is zero on them."""
+        rng = np.random.default_rng(seed)
+        draws, fitted = [], np.zeros((self.rows.n_rows, count))
+        for term in self.terms:
+            draw = rng.standard_normal((term.n_levels, term.depth, count))
+            if term.slopes is not None:
+                lengths = np.sqrt(np.mean(term.slopes**2, axis=0))
+                draw /= np.where(lengths > 0, lengths, 1.0)[:, None]
+            draws.append(draw)
+            fitted += evaluate(term, draw)
+        found = self.absorb(fitted).coefficients
+        return tuple(draw - part for draw, part in zip(draws, found, strict=True))
+
+    def _solve(
+        self,
+        values: Floats | None,
+        rhs: Sequence[Floats] | None,
+        stopping: Stopping,
+        start: Sequence[Floats] | None,
+    ) -> Solution:
+        system = self.system
+        n_columns = values.shape[1] if values is not None else (rhs or [])[0].shape[2]
+        residuals = np.empty((self.rows.n_rows, n_columns))
+        found = [np.zeros((term.n_levels, term.depth, n_columns)) for term in self.terms]
+        iterations, converged = 0, True
+        for columns, width in system.panels(n_columns):
+            used = columns.stop - columns.start
+            means = np.zeros((*system.lead.inverse.shape, width))
+            if rhs is not None:
+                means[..., :used] = system.lead.right_hand_side(rhs[self.order[0]][..., columns])
+            panel = np.zeros((0, width))
+            if system.size:
+                reduced, squares = self._reduce(values, rhs, columns, means)
+                first = (
+                    None if start is None else self._panel(start, columns, width, "from_original")
+                )
+                panel, steps, done = self.solve_reduced(reduced, squares, stopping, first)
+                iterations, converged = max(iterations, steps), converged and done
+            system.finish(values, columns.start, panel, means, residuals)
+            bases, parts = [system.lead, *system.bases], [means, *system.split(panel)]
+            for at, basis, part in zip(self.order, bases, parts, strict=True):
+                found[at][..., columns] = basis.to_original(part[..., :used])
+        return Solution(self.rows.unsort(residuals), tuple(found), iterations, converged)
+
+    def _reduce(
+        self, values: Floats | None, rhs: Sequence[Floats] | None, columns: slice, means: Floats
+    ) -> tuple[Floats, Floats]:
+        system, width = self.system, means.shape[2]
+        if rhs is None:
+            return system.reduce(values, columns.start, width)
+        own = self._panel(rhs, columns, width, "right_hand_side")
+        reduced = own + system.reduce(None, 0, width, means.copy())[0]
+        size = system.inverse @ own**2 + np.einsum("lk,lkc->c", system.lead.inverse, means**2)
+        # Without rows there is no residual to measure against, so aim at rounding level.
+        return reduced, np.array([1e6 * size, 0 * size, 0 * size])
+
+    def _panel(self, by_term: Sequence[Floats], columns: slice, width: int, change: str) -> Floats:
+        panel = np.zeros((self.system.size, width))
+        parts = zip(self.order[1:], self.system.bases, self.system.split(panel), strict=True)
+        for at, basis, part in parts:
+            part[..., : columns.stop - columns.start] = getattr(basis, change)(
+                by_term[at][..., columns]
+            )
+        return panel
+
+    def solve_reduced(
+        self, rhs: Floats, squares: Floats, stopping: Stopping, start: Floats | None = None
+    ) -> tuple[Floats, int, bool]:
+        system = self.system
+        if self._is_small and system.size <= (100 if self.grid else DENSE_AT_ONCE):
+            return self.factor().solve(rhs), 0, True
+        if self.grid is not None:
+            penalties = [float(basis.penalty) for basis in [system.lead, *system.bases]]
+            parts = self.grid.solve(self.solved_terms, penalties, [rhs[s] for s in system.spans])
+            return np.concatenate(parts), 0, True
+        search = ConjugateGradients(system, rhs, squares, start)
+        diagonal = iterative.diagonal_preconditioner(system)
+        done = search.run(diagonal, stopping.tol, min(self._patience(), stopping.maxiter))
+        if not done and search.iterations < stopping.maxiter:
+            done = search.run(self._strong_preconditioner(), stopping.tol, stopping.maxiter)
+        return search.solution, search.iterations, done
+
+    def _patience(self) -> int:
+        """Cheap iterations to try: about as many as a strong preconditioner costs to build."""
+        if self._factor is not None or self._graph is not None:
+            return 0
+        positions = iterative.graph_terms(self.system, DENSE_IF_SLOW // 4)
+        if self.system.size <= DENSE_IF_SLOW or not positions:
+            return 60
+        share = max(iterative.link_share(self.system, at) for at in positions)
+        return 0 if share < FEW_LINKS and not self._is_small else int(60 + 200 * share)
+
+    def _strong_preconditioner(self) -> Preconditioner:
+        if self._factor is not None or self.system.size <= DENSE_IF_SLOW:
+            return self.factor().solve
+        if self._graph is None:
+            positions = iterative.graph_terms(self.system, DENSE_IF_SLOW // 4)
+            self._graph = iterative.GraphPreconditioner(self.system, positions)
+        return self._graph
+
+    def _find_rank(self) -> Rank:
+        system = self.system
+        lead = int(np.count_nonzero(system.lead.inverse))
+        if not system.size:
+            return Rank(lead)
+        if self.grid is not None:
+            return Rank(self.grid.rank(self.solved_terms))
+        if self.weights is not None and self.weights.max() > 1e4 * self.weights.min():
+            # Uneven weights blur the pivots, and the rank does not depend on them.
+            return Absorber(self.solved_terms).rank
+        if any(term.slopes is not None for term in self.solved_terms):
+            if system.size > DENSE_IF_SLOW:
+                return self._rank_by_sampling()
+            factor = self.factor()
+            return Rank(lead + factor.rank, "exact" if factor.rank_is_clear else "approximate")
+        if self._is_small and system.size <= DENSE_AT_ONCE and self.factor().rank_is_clear:
+            return Rank(lead + self.factor().rank)
+        return exact_rank(self.rows)
+
+    def _rank_by_sampling(self) -> Rank:
+        """For many slopes: span the null space of S if it is small, else estimate its size."""
+        system, rng = self.system, np.random.default_rng(0)
+        root = np.sqrt(system.inverse)[:, None]
+        full = int(np.count_nonzero(system.lead.inverse) + np.count_nonzero(root))
+        samples, overlaps = [], []
+        for _ in range(NULL_SAMPLES // 4):
+            signs = rng.choice([-1.0, 1.0], (system.size, 4))
+            image = system.product(signs * root)
+            squares = np.tile(np.full(4, 1e2 * system.size), (3, 1))
+            found, _, done = self.solve_reduced(image, squares, Stopping(tol=1e-12), None)
+            null = np.divide(signs * root - found, root, out=np.zeros(found.shape), where=root > 0)
+            samples.append(null)
+            overlaps += np.sum(null * signs, axis=0).tolist()
+            spanned = int(np.sum(np.linalg.svd(np.hstack(samples), compute_uv=False) > 1e-3))
+            if done and spanned <= 4 * len(samples) - 3:
+                return Rank(full - spanned)
+        return Rank(full - round(float(np.mean(overlaps))), "approximate")
+
+
+def evaluate(term: Term, coefficients: Floats) -> Floats:
+    """D a for one term, with a column for each column of coefficients."""
+    if term.slopes is None:
+        return coefficients[:, 0].take(term.codes, axis=0)
+    total = np.zeros((len(term.codes), coefficients.shape[2]))
+    for k in range(term.depth):
+        total += coefficients[:, k].take(term.codes, axis=0) * term.slopes[:, k, None]
+    return total
+
+
+def _order_of_elimination(terms: Sequence[Term], penalties: Sequence[Penalty]) -> list[int]:
+    is_fixed = [isinstance(penalty, float | int) and penalty == 0 for penalty in penalties]
+    order: list[int] = []
+    for at in sorted(range(len(terms)), key=lambda k: (-terms[k].size, not terms[k].is_sorted)):
+        if not (is_fixed[at] and any(is_fixed[k] and terms[k].spans(terms[at]) for k in order)):
+            order.append(at)
+    return order

@@ -1,0 +1,5 @@
+"""The estimators. Importing a family's modules enters them in the registry."""
+
+from multipanel.estimators import linear, mixed
+
+__all__ = ["linear", "mixed"]

@@ -1,0 +1,109 @@
+"""What an estimator hands to inference and to the result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import pandas as pd
+
+from multipanel.arrays import Codes, Floats, Ints
+from multipanel.effects import Rank, Term
+from multipanel.errors import Note
+from multipanel.inference.scores import Scores
+
+
+@dataclass(frozen=True, slots=True)
+class Statistics:
+    """Weighted sums of squares and counts. ``n_slopes`` counts the columns that were estimated.
+
+    ``variance`` is the error variance where it does not come from ``ssr``, and ``log_weights`` the
+    sum of the logs of analytic weights, which the likelihood needs.
+    """
+
+    nobs: int
+    n_slopes: int
+    effects_rank: Rank
+    ssr: float
+    tss: float
+    has_constant: bool
+    rsquared_within: float
+    log_weights: float
+    variance: float | None = None
+
+    @property
+    def df_resid(self) -> int:
+        return self.nobs - self.n_slopes - self.effects_rank.value
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """How a regression's rows come from the sample's, where they are not the same.
+
+    Each stands at one of ``rows``. If it is the mean of a group, ``members`` gives each sample
+    row's observation, and ``labels`` names the observations.
+    """
+
+    rows: Ints
+    members: Codes | None = None
+    labels: pd.Index | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Auxiliary:
+    """A regression whose added coefficients ``params`` are zero under a test's null."""
+
+    params: Floats
+    classical: Floats
+    scores: Scores
+
+
+class Alternative(Protocol):
+    """The model against which ``hausman()`` tests a fit."""
+
+    @property
+    def null(self) -> str: ...
+
+    def regression(self) -> Auxiliary | str:
+        """The auxiliary regression, or the reason why there is none."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowData:
+    """The parts of an estimate that are as long as the data.
+
+    ``estimated`` are the columns of the scores that have a coefficient common to all rows.
+    """
+
+    outcome: Floats
+    residuals: Floats
+    scores: Scores
+    estimated: list[int]
+    fixed: tuple[Term, ...]
+    offset: Floats | None = None
+    observations: Observations | None = None
+    alternative: Alternative | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """``params`` has NaN for a dropped regressor; ``bread`` covers only the others.
+
+    The classical covariance is ``bread`` times the error variance. ``fitted_params`` multiply the
+    regressors in a prediction, beside ``effects``: one array per effect of the recipe, by level and
+    slope, in any normalisation. Either is None where the method cannot give it.
+    """
+
+    names: tuple[str, ...]
+    params: Floats
+    bread: Floats
+    statistics: Statistics
+    rows: RowData | None
+    fitted_params: Floats | None
+    effects: tuple[Floats, ...] | None
+    variances: Mapping[str, float] = field(default_factory=dict)
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    converged: bool = True
+    notes: tuple[Note, ...] = ()
+    details: object = None

@@ -1,0 +1,151 @@
+"""Least squares on columns that the engine has transformed, with dropping of collinear ones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from multipanel.arrays import Floats
+from multipanel.errors import DataError
+from multipanel.kernels import operations
+from multipanel.kernels.runtime import tick
+
+# A regressor is dropped when less is left of it than this share of its standard deviation ...
+LEAST_VARIATION = 1e-7
+# ... or this share of its root mean square, which covers constants.
+LEAST_SIZE = 1e-12
+# The normal equations lose the digits of the largest variance inflation factor.
+MOST_INFLATION = 1e6
+QR_CELLS = 400_000
+
+
+@dataclass(frozen=True, eq=False)
+class Magnitudes:
+    """Each column's sums of squares as given, and the level that counts as zero."""
+
+    raw: Floats
+    centred: Floats
+    floor: Floats
+
+    @classmethod
+    def of(cls, values: Floats, weights: Floats | None, precision: Floats) -> Magnitudes:
+        with np.errstate(over="ignore", invalid="ignore"):
+            raw, centred = operations.sums_of_squares(values, weights)
+        if not np.isfinite(raw).all():
+            raise DataError(
+                "The model has values so large that their squares overflow. Rescale them."
+            )
+        rounding = np.maximum(2 * precision, LEAST_SIZE) ** 2
+        return cls(raw, centred, np.maximum(LEAST_VARIATION**2 * centred[:-1], rounding * raw[:-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class LeastSquares:
+    """The fit of the last column on the others.
+
+    ``whiten`` makes the ``kept`` columns orthonormal. ``squares`` are all columns' sums of squares,
+    ``left`` what the earlier regressors leave of each kept one, and ``is_delicate`` says that the
+    regressors were close to collinear.
+    """
+
+    kept: list[int]
+    params: Floats
+    whiten: Floats
+    squares: Floats
+    left: Floats
+    is_delicate: bool
+
+    @property
+    def bread(self) -> Floats:
+        return self.whiten @ self.whiten.T
+
+    def residual_factors(self) -> Floats:
+        """The combination of all columns that is the residual."""
+        factors = np.zeros(len(self.squares))
+        factors[self.kept], factors[-1] = -self.params, 1.0
+        return factors
+
+    def transform(self) -> Floats:
+        """The bread, with a column for every column of the data."""
+        transform = np.zeros((len(self.kept), len(self.squares)))
+        transform[:, self.kept] = self.bread
+        return transform
+
+    def all_params(self, fill: float) -> Floats:
+        params = np.full(len(self.squares) - 1, fill)
+        params[self.kept] = self.params
+        return params
+
+
+def least_squares(
+    columns: Floats,
+    weights: Floats | None,
+    floor: Floats,
+    penalty_rows: Floats | None = None,
+    order: Sequence[int] | None = None,
+) -> LeastSquares:
+    """Regress the last column on the others, with ``penalty_rows`` as further unweighted rows.
+
+    Regressors enter in ``order``. One is dropped if what is left of it is no more than its
+    ``floor``.
+    """
+    gram = operations.gram(columns, weights)
+    if penalty_rows is not None:
+        gram += operations.gram(penalty_rows, None)
+    squares = gram.diagonal()
+    kept = [k for k in (range(len(floor)) if order is None else order) if squares[k] > floor[k]]
+    if not kept:
+        return LeastSquares([], np.zeros(0), np.zeros((0, 0)), squares, np.zeros(0), False)
+    upper, failed = lapack.dpotrf(gram.take(kept, 0).take(kept, 1))
+    is_delicate = bool(failed) or bool((upper.diagonal() ** 2 <= floor[kept]).any())
+    if not is_delicate:
+        whiten = lapack.dtrtri(upper)[0]
+        is_delicate = bool((np.square(whiten).sum(axis=1) * squares[kept]).max() > MOST_INFLATION)
+    if is_delicate:
+        kept, upper, projected = _select(_triangle(columns, weights, penalty_rows), kept, floor)
+        whiten = lapack.dtrtri(upper)[0]
+    else:
+        projected = whiten.T @ gram[kept, -1]
+    position = sorted(range(len(kept)), key=kept.__getitem__)
+    left = upper.diagonal()[position] ** 2
+    return LeastSquares(
+        sorted(kept), (whiten @ projected)[position], whiten[position], squares, left, is_delicate
+    )
+
+
+def _upper(matrix: Floats) -> Floats:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _triangle(columns: Floats, weights: Floats | None, penalty_rows: Floats | None) -> Floats:
+    """R of the QR factorisation, one block of rows at a time."""
+    width = columns.shape[1]
+    triangle = np.zeros((0, width)) if penalty_rows is None else penalty_rows
+    step = max(QR_CELLS // width, 4 * width)
+    for first in range(0, len(columns), step):
+        block = columns[first : first + step]
+        if weights is not None:
+            block = block * np.sqrt(weights[first : first + step, None])
+        triangle = _upper(np.vstack([triangle, block]))
+        tick("solving least squares")
+    return triangle
+
+
+def _select(
+    triangle: Floats, candidates: list[int], floor: Floats
+) -> tuple[list[int], Floats, Floats]:
+    """The regressors of which enough is new, their R, and Q' times the outcome."""
+    basis = np.zeros((len(candidates), len(triangle)))
+    kept: list[int] = []
+    for k in candidates:
+        known, new = basis[: len(kept)], triangle[:, k]
+        for _ in range(2):
+            new = new - (known @ new) @ known
+        if new @ new > floor[k] or not kept:
+            basis[len(kept)] = new / np.linalg.norm(new)
+            kept.append(k)
+    factor = _upper(triangle[:, [*kept, -1]])
+    return kept, factor[: len(kept), :-1], factor[: len(kept), -1]

@@ -1,0 +1,121 @@
+"""Generalised least squares at given variances: absorption with a ridge on the random terms."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from multipanel.arrays import Floats
+from multipanel.effects import Absorber, Rank, Term
+from multipanel.effects.absorber import evaluate
+from multipanel.effects.grid import find_grid
+from multipanel.errors import Note
+from multipanel.estimators.estimate import Estimate
+from multipanel.estimators.mixed.hausman import AllFixed
+from multipanel.estimators.mixed.structure import RESIDUAL, Structure
+from multipanel.estimators.options import Options
+from multipanel.estimators.problem import Partialled, Problem, partial_out
+from multipanel.estimators.regression import estimate_of
+from multipanel.formula import Effect
+from multipanel.kernels import operations
+
+
+@dataclass(frozen=True, eq=False)
+class Variances:
+    residual: float
+    of_terms: dict[Effect, float]
+
+    def by_name(self, order: list[Effect]) -> dict[str, float]:
+        named = {e.grouping.name: self.of_terms[e] for e in order if e in self.of_terms}
+        return {**named, RESIDUAL: self.residual}
+
+
+def fit_gls(
+    problem: Problem,
+    structure: Structure,
+    variances: Variances,
+    within: Partialled,
+    has_intercept: bool,
+    options: Options,
+) -> Estimate:
+    """b = (X'Ω⁻¹X)⁻¹X'Ω⁻¹y (Balazsi, Baltagi, Matyas and Pus, 2017, eq. 2.19 and 2.39).
+
+    ``within`` is the fit with every term fixed, against which the Hausman test compares.
+    """
+    terms = {
+        e: t for e, t in structure.terms.items() if e.kind == "fixed" or variances.of_terms[e] > 0
+    }
+    penalties = [
+        0.0 if e.kind == "fixed" else variances.residual / variances.of_terms[e] for e in terms
+    ]
+    partialled = partial_out(problem, terms, options.stopping, penalties)
+    rank = (
+        Absorber(list(structure.fixed.values()), problem.weights).rank
+        if structure.fixed
+        else Rank(0)
+    )
+    estimate = estimate_of(problem, partialled, structure.fixed, rank, has_intercept)
+    assert estimate.rows is not None and estimate.effects is not None
+    found = dict(zip(terms, estimate.effects, strict=True))
+    # The score of a row goes with the whole error, random effects included.
+    errors, criterion = estimate.rows.residuals.copy(), estimate.statistics.ssr
+    for (effect, term), penalty in zip(terms.items(), penalties, strict=True):
+        if penalty:
+            errors += evaluate(term, found[effect][..., None])[:, 0]
+            criterion += penalty * float(np.square(found[effect]).sum())
+    scores, variance = replace(estimate.rows.scores, residuals=errors), variances.residual
+    notes = estimate.notes
+    if options.convention == "plm":
+        variance = criterion / estimate.statistics.df_resid
+        quasi = _quasi_demean(problem, list(terms.values()), penalties)
+        if quasi is not None:
+            scores = replace(
+                scores, columns=quasi, residuals=quasi @ partialled.fit.residual_factors()
+            )
+        elif len(structure.random) > 1 or structure.fixed:
+            notes += (
+                Note(
+                    "plm has no exact counterpart of this model on these data, so its "
+                    "numbers may differ.",
+                    quiet=True,
+                ),
+            )
+    alternative = AllFixed.of(problem, partialled, within, variances.residual)
+    return replace(
+        estimate,
+        statistics=replace(
+            estimate.statistics,
+            variance=variance,
+            rsquared_within=_rsquared_within(problem, partialled, within),
+        ),
+        rows=replace(estimate.rows, scores=scores, alternative=alternative),
+        effects=tuple(found.get(e, np.zeros((t.n_levels, 1))) for e, t in structure.terms.items()),
+        variances=variances.by_name(list(structure.terms)),
+        notes=notes,
+    )
+
+
+def _rsquared_within(problem: Problem, gls: Partialled, within: Partialled) -> float:
+    """The share of the variation within all effects that the GLS slopes explain."""
+    _, left = operations.combine_columns(
+        within.columns, gls.fit.residual_factors(), problem.weights
+    )
+    total = within.fit.squares[-1]
+    return float(1 - left / total) if total > 0 else math.nan
+
+
+def _quasi_demean(problem: Problem, terms: list[Term], penalties: list[float]) -> Floats | None:
+    """The columns times the symmetric root of σ²Ω⁻¹, where that has a closed form."""
+    if not terms:
+        return problem.values
+    if len(terms) == 1 and terms[0].slopes is None:
+        (term,), (penalty,) = terms, penalties
+        sizes = term.level_weights(problem.weights)
+        sums = operations.group_sums(term.codes, term.n_levels, problem.values, problem.weights)
+        theta = 1 - np.sqrt(penalty / (sizes + penalty))
+        shares: Floats = sums * (theta / sizes)[:, None]
+        return problem.values - shares[term.codes]
+    grid = find_grid(terms) if problem.weights is None else None
+    return None if grid is None else grid.inverse_root(terms, penalties, problem.values)

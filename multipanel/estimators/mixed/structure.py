@@ -1,0 +1,86 @@
+"""The fixed and random terms of a mixed model, and whether their variances can be told apart."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import combinations
+
+from multipanel.data.sample import Sample
+from multipanel.effects import Term
+from multipanel.errors import IdentificationError, Note, count_of
+from multipanel.estimators.problem import terms_of
+from multipanel.formula import Effect, ModelSpec
+
+RESIDUAL = "residual"
+FEW_LEVELS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """``terms`` are in the recipe's order. ``random`` goes by name, whatever the formula's."""
+
+    terms: dict[Effect, Term]
+    fixed: dict[Effect, Term]
+    random: dict[Effect, Term]
+
+    @classmethod
+    def of(cls, sample: Sample) -> Structure:
+        terms = terms_of(sample)
+        by_name = sorted(terms, key=lambda effect: sorted(map(str, effect.grouping.factors)))
+        return cls(
+            terms,
+            {effect: term for effect, term in terms.items() if effect.kind == "fixed"},
+            {effect: terms[effect] for effect in by_name if effect.kind == "random"},
+        )
+
+    def check_identified(self, nobs: int, estimated: list[Effect]) -> None:
+        for effect in estimated:
+            term = self.random[effect]
+            for other, fixed in self.fixed.items():
+                if fixed.spans(term):
+                    raise absorbed_error(effect, str(other))
+            if term.n_levels == 1:
+                raise IdentificationError(
+                    f"The variance of {effect} cannot be estimated from its single level. "
+                    "Remove the term."
+                )
+            if term.n_levels == nobs:
+                raise IdentificationError(
+                    f"{effect} has one row per level, so its variance cannot be told from the "
+                    "residual's. Remove it, or use a coarser grouping."
+                )
+        for first, second in combinations(estimated, 2):
+            one, two = self.random[first], self.random[second]
+            if one.n_levels == two.n_levels and one.refines(two):
+                raise IdentificationError(
+                    f"{first} and {second} group the rows in the same way, so their variances "
+                    "cannot be told apart. Remove one of them."
+                )
+
+    def few_levels(self, estimated: list[Effect]) -> Iterator[Note]:
+        for effect in estimated:
+            if (count := self.random[effect].n_levels) < FEW_LEVELS:
+                yield Note(
+                    f"{effect} has only {count_of(count, 'level')}, so its variance is imprecise. "
+                    f"Consider fe({effect.grouping})."
+                )
+
+
+def check_spec(spec: ModelSpec) -> None:
+    """What the formula alone shows to be unidentified."""
+    for random in spec.random:
+        if random.grouping.name == RESIDUAL:
+            raise IdentificationError(
+                "The name 'residual' is taken by the error's variance. Rename that column."
+            )
+        for fixed in spec.fixed:
+            if fixed.intercept and not random.slopes and fixed.grouping.refines(random.grouping):
+                raise absorbed_error(random, str(fixed))
+
+
+def absorbed_error(random: Effect, absorber: str) -> IdentificationError:
+    return IdentificationError(
+        f"The variance of {random} cannot be estimated, because {absorber} absorbs it. "
+        f"Remove {random}, or replace fe() there with re()."
+    )

@@ -1,0 +1,120 @@
+"""The one table of estimators. Defaults, refusals and the conformance tests all come from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, TypeVar
+
+from multipanel.data.build import Needs
+from multipanel.data.panel import PanelIndex
+from multipanel.data.sample import Sample
+from multipanel.errors import OptionError, UnsupportedError, did_you_mean
+from multipanel.estimators.estimate import Estimate
+from multipanel.estimators.features import Feature, listed
+from multipanel.estimators.options import Options
+from multipanel.formula import ModelSpec
+
+Fit = TypeVar("Fit", bound=Callable[[Sample, Any], Estimate])
+Features = frozenset[Feature]
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """``needs`` must all be in a model, and nothing may be that is not there or in ``accepts``.
+
+    Of the estimators that take a model, the default is the one of the highest ``priority``. With
+    priority None, or with a feature of ``on_request``, it runs only when it is named.
+    ``prepare`` says what the estimator needs of the sample beyond the formula.
+    """
+
+    name: str
+    title: str
+    fit: Callable[[Sample, Any], Estimate]
+    needs: Features = frozenset()
+    accepts: Features = frozenset()
+    priority: int | None = None
+    on_request: Features = frozenset()
+    options: type[Options] = Options
+    prepare: Callable[[ModelSpec, PanelIndex], Needs] | None = None
+
+    def takes(self, features: Features) -> bool:
+        return self.needs <= features <= self.needs | self.accepts
+
+    def is_default_for(self, features: Features) -> bool:
+        return self.priority is not None and not features & self.on_request
+
+    @property
+    def option_names(self) -> list[str]:
+        return [field.name for field in fields(self.options)]
+
+    def read_options(self, given: Mapping[str, Any], elsewhere: Iterable[str]) -> Options:
+        """``elsewhere`` names the options that the caller takes itself, for the error message."""
+        for name in given.keys() - set(self.option_names):
+            known = [*self.option_names, *elsewhere]
+            owners = [other.name for other in REGISTRY.values() if name in other.option_names]
+            hint = (
+                f" It belongs to method {' or '.join(owners)}."
+                if owners
+                else did_you_mean(name, known)
+            )
+            raise OptionError(
+                f"Method {self.name} has no option {name}=.{hint} Its options: {', '.join(known)}."
+            )
+        return self.options(**given)
+
+
+REGISTRY: dict[str, Estimator] = {}
+
+
+def register(name: str, title: str, **traits: Any) -> Callable[[Fit], Fit]:
+    """Enter a function in the registry. ``traits`` are the other fields of ``Estimator``."""
+
+    def enter(fit: Fit) -> Fit:
+        frozen: dict[str, Any] = {
+            k: frozenset(v) if isinstance(v, set) else v for k, v in traits.items()
+        }
+        REGISTRY[name] = Estimator(name, title, fit, **frozen)
+        return fit
+
+    return enter
+
+
+def candidates(features: Features) -> list[Estimator]:
+    """The estimators that take a model, the default first. It is an error if there is none."""
+    found = [estimator for estimator in REGISTRY.values() if estimator.takes(features)]
+    if not found:
+        unknown = features.difference(*(e.needs | e.accepts for e in REGISTRY.values()))
+        what = listed(unknown, " or ") if unknown else f"{listed(features, ' and ')} together"
+        raise UnsupportedError(
+            f"No method in this version of multipanel takes {what}. Remove it from the model; "
+            "mp.methods() lists what each method takes."
+        )
+    return sorted(found, key=lambda e: -(e.priority or 0) if e.is_default_for(features) else 1)
+
+
+def choose(method: str | None, features: Features) -> Estimator:
+    found = candidates(features)
+    names = ", ".join(estimator.name for estimator in found)
+    if method is None:
+        if found[0].is_default_for(features):
+            return found[0]
+        special = listed(features & found[0].on_request) or listed(features)
+        raise UnsupportedError(
+            f"A model with {special} has no default method. Name one: method={found[0].name!r}."
+        )
+    if not isinstance(method, str) or method not in REGISTRY:
+        raise OptionError(
+            f"There is no method {method!r}.{did_you_mean(method, REGISTRY)} "
+            f"These methods take this model: {names}."
+        )
+    estimator = REGISTRY[method]
+    if not estimator.takes(features):
+        extra, lacking = features - estimator.needs - estimator.accepts, estimator.needs - features
+        fault = (
+            f"cannot take {listed(extra, ' or ')}"
+            if extra
+            else f"needs {listed(lacking, ' and ')} in the formula"
+        )
+        raise UnsupportedError(f"Method {method} {fault}. These methods take this model: {names}.")
+    return estimator

@@ -1,0 +1,1 @@
+"""Covariances from scores and group codes, linear restrictions, and test results."""

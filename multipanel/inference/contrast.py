@@ -1,0 +1,50 @@
+"""The test of Hausman (1978) from two estimates and their covariances."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from multipanel.arrays import Floats
+from multipanel.inference.outcomes import TestResult, chi2_result
+
+NAME = "Hausman test"
+NULL = "both estimators are consistent"
+NO_GAIN = 1e-8
+
+
+def contrast_test(
+    gap: Floats, consistent: Floats, efficient: Floats, keeps_negative: bool = False
+) -> TestResult:
+    """Test in the directions where the efficient estimator has the smaller variance.
+
+    Those solve (V₁ - V₀) v = μ V₁ v with μ > 0, so they are free of units, and their number is the
+    degrees of freedom. With ``keeps_negative`` the others count too, as in a plain inverse.
+    """
+    from scipy.linalg import LinAlgError, eigh
+
+    scale = np.sqrt(consistent.diagonal())
+    outer = np.outer(scale, scale)
+    try:
+        gains, directions = eigh((consistent - efficient) / outer, consistent / outer)
+    except (LinAlgError, ValueError):
+        return TestResult(NAME, NULL, reason="the first fit's covariance is singular")
+    used = np.abs(gains) > NO_GAIN if keeps_negative else gains > NO_GAIN
+    statistic = float(np.sum((directions.T @ (gap / scale))[used] ** 2 / gains[used]))
+    if not used.any() or statistic < 0:
+        reason = "the second fit is not the more efficient; pass the consistent fit first"
+        return TestResult(NAME, NULL, reason=reason)
+    result = chi2_result(NAME, NULL, statistic, int(used.sum()))
+    if gains.min() >= -NO_GAIN:
+        return result
+    treatment = (
+        ""
+        if keeps_negative
+        else f", so only {used.sum()} of its {len(gains)} directions are tested"
+    )
+    note = (
+        f"The difference of the covariances is indefinite{treatment}. The regression form, "
+        "result.hausman() of the random-effects fit, does not have this fault."
+    )
+    return replace(result, notes=(note,))

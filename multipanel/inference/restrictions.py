@@ -1,0 +1,192 @@
+"""Linear restrictions R b = q, and their t, Wald and F tests."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from multipanel.arrays import Floats
+from multipanel.errors import OptionError, count_of, did_you_mean
+from multipanel.inference.covariance import Covariance
+from multipanel.inference.outcomes import TestResult, TTestResult, chi2_result, f_result, two_sided
+
+SINGULAR = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Restrictions:
+    """``matrix`` has a column for every name, estimated or not."""
+
+    matrix: Floats
+    targets: Floats
+    text: str
+
+
+def read_restrictions(given: Any, names: Sequence[str]) -> Restrictions:
+    """From ``"x1 = 2 * x2, x3 = 0"``, a list of such strings, a matrix R, or a tuple (R, q)."""
+    if isinstance(given, list | tuple) and given and all(isinstance(item, str) for item in given):
+        given = ", ".join(given)
+    if isinstance(given, str):
+        return _read_text(given, names)
+    is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
+    rows, values = given if is_pair else (given, 0.0)
+    try:
+        if hasattr(rows, "axes") and set(rows.axes[-1]) <= set(names):
+            rows = rows.reindex(list(names), axis=rows.ndim - 1, fill_value=0.0)
+        matrix = np.atleast_2d(np.asarray(rows, float))
+        targets = np.broadcast_to(np.asarray(values, float).ravel(), len(matrix))
+    except (TypeError, ValueError):
+        matrix, targets = np.zeros((0, 0)), np.zeros(0)
+    if (
+        matrix.shape[1:] != (len(names),)
+        or not len(matrix)
+        or not np.isfinite([*matrix.flat, *targets]).all()
+    ):
+        raise OptionError(
+            f"Restrictions are a string such as 'x = 1', a matrix R of finite numbers with "
+            f"{count_of(len(names), 'column')}, one for each entry of params, or a tuple (R, q) "
+            "with one q for each row."
+        )
+    text = ", ".join(
+        " + ".join(
+            name if c == 1 else f"{c:g} * {name}" for c, name in zip(row, names, strict=True) if c
+        )
+        + f" = {target:g}"
+        for row, target in zip(matrix, targets, strict=True)
+    )
+    return Restrictions(matrix, targets, text)
+
+
+def _read_text(text: str, names: Sequence[str]) -> Restrictions:
+    from patsy import DesignInfo, PatsyError
+
+    # Stand-ins let a name hold any sign, and be typed with other spacing or in backticks.
+    longest_first = sorted(range(len(names)), key=lambda at: -len(names[at]))
+    pattern = "|".join(f"(?P<b{at}>`?{_loosely(names[at])}`?)" for at in longest_first) or "(?!)"
+    exact = {name: f"b{at}" for at, name in enumerate(names)}
+    marked = re.sub(
+        rf"(?<![\w.])(?:{pattern})(?![\w.(\[])",
+        lambda match: f" \0{exact.get(match.group(), match.lastgroup)} ",
+        text.replace("\0", ""),
+    )
+    if unknown := re.search(r"(?<![\w.\0])[^\W\d][\w.]*", marked):
+        word = unknown.group()
+        hint = did_you_mean(word, names) or f" The coefficients are {', '.join(names[:12])}."
+        raise OptionError(
+            f"The restriction {text!r} names {word!r}, which is no coefficient.{hint}"
+        )
+    try:
+        plain = marked.replace("\0", "").replace("==", "=")
+        found = DesignInfo(list(exact.values()) or ["b"]).linear_constraint(plain)
+    except (PatsyError, ValueError, ZeroDivisionError) as error:
+        cause = getattr(error, "message", error)
+        raise OptionError(
+            f"The restriction {text!r} cannot be read: {cause}. Write linear equations, separated "
+            "by commas, such as 'x1 = 2 * x2, x3 = 0'."
+        ) from None
+    return Restrictions(
+        found.coefs, found.constants.ravel(), text if "=" in text else f"{text} = 0"
+    )
+
+
+def _loosely(name: str) -> str:
+    words = re.findall(r"[\w.]+|[^\w\s.]", name)
+    return r"\s*".join("`?" if word == "`" else re.escape(word) for word in words) or re.escape(
+        name
+    )
+
+
+def t_test(
+    restrictions: Restrictions, params: Floats, names: Sequence[str], covariance: Covariance
+) -> TTestResult:
+    """Test each restriction on its own."""
+    if reason := _not_estimated(restrictions, params, names):
+        return TTestResult("t test", restrictions.text, reason=reason)
+    estimated = ~np.isnan(params)
+    matrix = restrictions.matrix[:, estimated]
+    effect, errors = matrix @ params[estimated], covariance.standard_errors(matrix)
+    if np.isnan(errors).all():
+        return TTestResult("t test", restrictions.text, reason="its variance is not positive")
+    statistic = (effect - restrictions.targets) / errors
+    columns: list[Any] = [statistic, two_sided(statistic, covariance.df), effect, errors]
+    t, p, value, sd = (float(column[0]) if len(matrix) == 1 else column for column in columns)
+    distribution = "normal" if covariance.df is None else "t"
+    return TTestResult(
+        "t test", restrictions.text, t, p, distribution, covariance.df, effect=value, sd=sd
+    )
+
+
+def joint_test(
+    restrictions: Restrictions,
+    params: Floats,
+    names: Sequence[str],
+    covariance: Covariance,
+    f_df: int | None,
+) -> TestResult:
+    """The Wald test of all restrictions; in its F form, given the denominator's ``f_df``."""
+    name, null = "Wald test" if f_df is None else "F test", restrictions.text
+    if reason := _not_estimated(restrictions, params, names):
+        return TestResult(name, null, reason=reason)
+    estimated = ~np.isnan(params)
+    matrix, targets = _independent(
+        restrictions.matrix[:, estimated], restrictions.targets, covariance
+    )
+    count = len(matrix)
+    if covariance.n_groups is not None and count >= covariance.n_groups:
+        reason = f"{count_of(count, 'restriction')} need more than {covariance.n_groups} clusters"
+        return TestResult(name, null, reason=reason)
+    statistic = quadratic_form(
+        matrix @ params[estimated] - targets,
+        matrix @ covariance.matrix @ matrix.T,
+        matrix @ covariance.classical @ matrix.T,
+    )
+    if statistic is None:
+        return TestResult(name, null, reason="the covariance of the restrictions is singular")
+    if f_df is None:
+        return chi2_result(name, null, statistic, count)
+    return f_result(name, null, statistic / count, (count, f_df))
+
+
+def quadratic_form(gap: Floats, matrix: Floats, reference: Floats) -> float | None:
+    """gap' matrix⁻¹ gap; None unless the matrix is positive definite on the reference's scale."""
+    from scipy.linalg import LinAlgError, eigh
+
+    if not np.all(reference.diagonal() > 0):
+        return None
+    scale = np.sqrt(reference.diagonal())
+    try:
+        values, vectors = eigh(matrix / np.outer(scale, scale), reference / np.outer(scale, scale))
+    except LinAlgError:
+        return None
+    if values.min() <= SINGULAR * max(values.max(), 1e-3):
+        return None
+    return float(np.sum((vectors.T @ (gap / scale)) ** 2 / values))
+
+
+def _not_estimated(restrictions: Restrictions, params: Floats, names: Sequence[str]) -> str | None:
+    lacking = np.flatnonzero(np.isnan(params) & restrictions.matrix.any(axis=0))
+    return f"{names[lacking[0]]} has no estimate" if len(lacking) else None
+
+
+def _independent(matrix: Floats, targets: Floats, covariance: Covariance) -> tuple[Floats, Floats]:
+    """Leave out the restrictions that follow from earlier ones."""
+    if np.all(np.count_nonzero(matrix, axis=0) <= 1) and matrix.any(axis=1).all():
+        return matrix, targets
+    errors = np.sqrt(covariance.classical.diagonal())
+    scaled = matrix * np.where(errors > 0, errors, 1.0)
+    kept: list[int] = []
+    for at, row in enumerate(scaled):
+        factors = np.linalg.lstsq(scaled[kept].T, row)[0]
+        if np.linalg.norm(row - factors @ scaled[kept]) > 1e-13 * np.linalg.norm(row):
+            kept.append(at)
+        elif abs(factors @ targets[kept] - targets[at]) > 1e-9 * np.abs(targets).max():
+            raise OptionError(f"Restriction {at + 1} contradicts those before it. Remove one.")
+    if not kept:
+        raise OptionError(
+            "The restrictions involve no coefficient. Give a row that is not all zero."
+        )
+    return matrix[kept], targets[kept]

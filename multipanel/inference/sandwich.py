@@ -1,0 +1,93 @@
+"""Sandwich covariances without small-sample factors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations
+
+import numpy as np
+
+from multipanel.arrays import Floats, Ints
+from multipanel.inference.scores import Groups, Scores
+
+ROUNDING = 1e-12
+
+
+def heteroskedastic(scores: Scores, leverage: Floats | None = None, power: int = 0) -> Floats:
+    """White (1980); with ``power`` 1 and 2, HC2 and HC3 of MacKinnon and White (1985)."""
+    if leverage is None:
+        return scores.sum_of_squares()
+    # A row that the effects fit exactly has no residual, and says nothing about the slopes.
+    is_free = leverage < 1 - 1e-9
+    return scores.sum_of_squares(is_free / np.where(is_free, 1 - leverage, 1.0) ** power)
+
+
+def outermost(clusters: Sequence[Groups]) -> list[Groups]:
+    """Leave out each clustering that lies inside another: its terms in the sum cancel."""
+    kept: list[Groups] = []
+    for groups in sorted(clusters, key=lambda groups: groups.count):
+        if not any(groups.lie_inside(other) for other in kept):
+            kept.append(groups)
+    return [groups for groups in clusters if groups in kept]
+
+
+def clustered(scores: Scores, clusters: Sequence[Groups]) -> tuple[Floats, Floats]:
+    """Cameron, Gelbach and Miller (2011), and the sum of its one-way terms, which is PSD."""
+    total = np.zeros((len(scores.transform),) * 2)
+    one_way = total
+    for size in range(1, len(clusters) + 1):
+        for subset in combinations(clusters, size):
+            influence = scores.by_group(reduce(Groups.intersect, subset))
+            total = total + (-1) ** (size + 1) * (influence.T @ influence)
+        one_way = total if size == 1 else one_way
+    return total, one_way
+
+
+def has_negative_eigenvalue(matrix: Floats, reference: Floats) -> bool:
+    return bool(np.linalg.eigvalsh(_relative(matrix, reference)[0]).min(initial=0) < -ROUNDING)
+
+
+def clip_eigenvalues(matrix: Floats, reference: Floats | None) -> Floats:
+    """Set negative eigenvalues to zero.
+
+    Taken relative to a ``reference`` covariance, they do not depend on the regressors' units.
+    """
+    relative, root = (
+        (matrix, np.eye(len(matrix))) if reference is None else _relative(matrix, reference)
+    )
+    values, vectors = np.linalg.eigh(relative)
+    back = root @ vectors
+    repaired: Floats = (back * np.maximum(values, 0.0)) @ back.T
+    return repaired
+
+
+def _relative(matrix: Floats, reference: Floats) -> tuple[Floats, Floats]:
+    """M and R with matrix = R M R' and reference = R R'."""
+    scale = np.sqrt(np.where(reference.diagonal() > 0, reference.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(reference / np.outer(scale, scale))
+    spanned = values > ROUNDING * values.max(initial=0)
+    vectors, lengths = vectors[:, spanned], np.sqrt(values[spanned])
+    whiten = vectors / lengths / scale[:, None]
+    return whiten.T @ matrix @ whiten, vectors * lengths * scale[:, None]
+
+
+def autocorrelated(scores: Scores, units: Groups | None, periods: Ints, lags: int) -> Floats:
+    """Bartlett weights over distance in time.
+
+    Within ``units`` this is Newey and West (1987); without, Driscoll and Kraay (1998).
+    """
+    keys = periods.astype(np.int64) - periods.min()
+    reach = min(lags, int(keys.max()))
+    if units is not None:
+        keys += units.codes.astype(np.int64) * (int(keys.max()) + reach + 1)
+    cells, codes = np.unique(keys, return_inverse=True)
+    influence = scores.by_group(Groups("cells", codes.astype(np.int32), len(cells)))
+    total = influence.T @ influence
+    # Cells are sorted, so those within reach in time are within reach in position.
+    for shift in range(1, min(reach, len(cells) - 1) + 1):
+        distance = cells[shift:] - cells[:-shift]
+        weights = np.where(distance <= reach, 1 - distance / (lags + 1), 0.0)
+        cross = (influence[shift:].T * weights) @ influence[:-shift]
+        total += cross + cross.T
+    return total

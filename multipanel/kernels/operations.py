@@ -1,0 +1,251 @@
+"""Operations on whole arrays: run a kernel on each block of rows, and add the results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import partial, reduce
+from itertools import islice
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from multipanel import kernels
+from multipanel.arrays import Codes, Floats, Ints, Mask
+from multipanel.kernels.runtime import row_blocks, run_blocks
+
+Scalar = TypeVar("Scalar", bound=np.generic)
+
+WIDEST_OWN_GRAM = 48
+
+
+def add_up(parts: Sequence[Floats]) -> Floats:
+    """Sum the blocks' results, in their order, into the first."""
+    return reduce(lambda total, part: np.add(total, part, out=total), parts)
+
+
+def read_only(array: NDArray[Scalar]) -> NDArray[Scalar]:
+    """A contiguous view that cannot be written, so that kernels compile for one kind of array."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def _cut(weights: Floats | None, block: slice) -> Floats | None:
+    return None if weights is None else weights[block]
+
+
+def gram(values: Floats, weights: Floats | None) -> Floats:
+    """V'WV."""
+    backend = kernels.for_rows(len(values))
+    if values.shape[1] > WIDEST_OWN_GRAM:
+        # BLAS wins on wide data, and brings threads of its own.
+        total = np.zeros((values.shape[1],) * 2)
+        for block in row_blocks(len(values)):
+            total += kernels.plain.gram(values[block], _cut(weights, block))
+        return total
+    return add_up(
+        run_blocks(lambda b: backend.gram(values[b], _cut(weights, b)), row_blocks(len(values)))
+    )
+
+
+def sums_of_squares(values: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+    """Each column's weighted sum of squares about zero, and about its mean."""
+    backend = kernels.for_rows(len(values))
+    total = len(values) if weights is None else float(weights.sum())
+    # Any value of the column serves as a shift that keeps a large mean from cancelling.
+    shift = values[0 if weights is None else int(weights.argmax())].copy()
+    first, second = add_up(
+        run_blocks(
+            lambda b: backend.shifted_moments(values[b], _cut(weights, b), shift),
+            row_blocks(len(values)),
+        )
+    )
+    centred = np.maximum(second - first**2 / total, 0.0)
+    return centred + total * (shift + first / total) ** 2, centred
+
+
+def combine_columns(
+    values: Floats, factors: Floats, weights: Floats | None = None
+) -> tuple[Floats, float]:
+    """``values @ factors`` and its weighted sum of squares."""
+    backend = kernels.for_rows(len(values))
+    out = np.empty(len(values))
+    squares = run_blocks(
+        lambda b: backend.combine_columns(values[b], factors, _cut(weights, b), out[b]),
+        row_blocks(len(values)),
+    )
+    return out, float(sum(squares))
+
+
+def group_sums(codes: Codes, n_groups: int, values: Floats, scale: Floats | None = None) -> Floats:
+    """Per group, the sum of its rows of ``values``, each times its ``scale``."""
+    backend = kernels.for_rows(len(codes))
+    values = np.ascontiguousarray(values)
+    width = values.shape[1]
+    padded = width + -width % backend.panel_width(max(width, 1))
+
+    def add(block: slice) -> Floats:
+        sums = np.zeros((n_groups, padded))
+        backend.add_by_group(codes[block], values[block], _cut(scale, block), sums)
+        return sums
+
+    return add_up(run_blocks(add, row_blocks(len(codes), n_groups)))[:, :width]
+
+
+def tally(keys: Codes, span: int, keep: Mask | None = None) -> Codes:
+    """Per key, the number of kept rows and the XOR of their positions."""
+    backend = kernels.for_rows(len(keys))
+
+    def count(block: slice) -> Codes:
+        table = np.zeros((span, 2), np.int32)
+        backend.tally(keys[block], None if keep is None else keep[block], block.start, table)
+        return table
+
+    table, *others = run_blocks(count, row_blocks(len(keys), span))
+    for other in others:
+        table[:, 0] += other[:, 0]
+        table[:, 1] ^= other[:, 1]
+    return table
+
+
+def sorted_places(keys: Codes, counts: Ints, keep: Mask | None = None) -> Codes:
+    """Each kept row's place in a stable sort by key; -1 for the other rows."""
+    places = np.empty(len(keys), np.int32)
+    cursor = (np.cumsum(counts) - counts).astype(np.int32)
+    kernels.for_rows(len(keys)).assign_places(keys, keep, cursor, places)
+    return places
+
+
+def place_codes(keys: Codes, recode: Codes, places: Codes, n_places: int) -> Codes:
+    """The recoded keys, moved to their places."""
+    backend = kernels.for_rows(len(keys))
+    out = np.empty(n_places, np.int32)
+    run_blocks(
+        lambda b: backend.place_codes(keys[b], recode, places[b], out), row_blocks(len(keys))
+    )
+    return out
+
+
+def place_columns(columns: Iterable[Floats], places: Codes, shape: tuple[int, int]) -> Floats:
+    """The columns side by side, their rows moved to their places. Four are held at a time."""
+    backend = kernels.for_rows(len(places))
+    out, remaining = np.empty(shape), iter(columns)
+
+    def move(panel: list[Floats], first: int, block: slice) -> None:
+        padded = tuple(column[block] for column in panel + panel[:1] * (4 - len(panel)))
+        backend.place_columns(padded, places[block], first, len(panel), out)
+
+    for first in range(0, shape[1], 4):
+        panel = [read_only(column) for column in islice(remaining, 4)]
+        run_blocks(partial(move, panel, first), row_blocks(len(places)))
+    return out
+
+
+def place_rows(values: Floats, places: Codes) -> Floats:
+    """The rows, moved to their places."""
+    backend = kernels.for_rows(len(places))
+    values, out = np.ascontiguousarray(values), np.empty(values.shape)
+    run_blocks(lambda b: backend.place_rows(values[b], places[b], out), row_blocks(len(places)))
+    return out
+
+
+def take_rows(values: Floats, rows: Codes) -> Floats:
+    """``values[rows]``."""
+    out = np.empty((len(rows), values.shape[1]))
+    # With mode="clip", NumPy writes straight into ``out``.
+    run_blocks(lambda b: values.take(rows[b], 0, out[b], mode="clip"), row_blocks(len(rows)))
+    return out
+
+
+def is_nested(inner: Codes, n_inner: int, outer: Codes, n_outer: int) -> bool:
+    """Whether every group of ``inner`` lies inside one group of ``outer``."""
+    if inner is outer or n_outer == 1:
+        return True
+    if n_inner < n_outer:
+        return False
+    seen = np.full(n_inner, -1, np.int32)
+    return bool(kernels.for_rows(len(inner)).is_function(inner, outer, seen))
+
+
+def merge_keys(
+    left: Codes, left_span: int, right: Codes, right_span: int
+) -> tuple[Codes, Ints | None]:
+    """One key per pair of keys, in the pairs' order; -1 where either is missing.
+
+    The key is ``left * right_span + right`` while a table of that size is cheap. Otherwise the
+    pairs that occur are numbered, and the second result lists their products.
+    """
+    n_rows = len(left)
+    if left_span * right_span <= table_limit(n_rows):
+        backend = kernels.for_rows(n_rows)
+        keys = np.empty(n_rows, np.int32)
+        run_blocks(
+            lambda b: backend.merge_keys(left[b], right[b], right_span, keys[b]), row_blocks(n_rows)
+        )
+        return keys, None
+    products = left.astype(np.int64) * right_span + right
+    products[(left | right) < 0] = -1
+    occurring, numbers = np.unique(products, return_inverse=True)
+    missing = int(occurring[0] < 0)
+    return (numbers - missing).astype(np.int32), occurring[missing:]
+
+
+def offset_keys(values: Ints) -> tuple[Codes, int, int] | None:
+    """Integers less their least, that least, and their span; None if the span is too wide."""
+    backend = kernels.for_rows(len(values))
+    values, blocks = read_only(values), row_blocks(len(values))
+    lows, highs = zip(*run_blocks(lambda b: backend.extremes(values[b]), blocks), strict=True)
+    low, span = int(min(lows)), int(max(highs)) - int(min(lows)) + 1
+    if span > table_limit(len(values)):
+        return None
+    keys = np.empty(len(values), np.int32)
+    least = values.dtype.type(low) if values.dtype.itemsize == 8 else np.int64(low)
+    run_blocks(lambda b: np.subtract(values[b], least, out=keys[b], casting="unsafe"), blocks)
+    return keys, low, span
+
+
+def table_limit(n_rows: int) -> int:
+    """The largest look-up table worth allocating to code this many rows."""
+    return min(2 * n_rows + 4096, 2**31 - 1)
+
+
+def intersect(left: Codes, n_left: int, right: Codes, n_right: int) -> tuple[Codes, int]:
+    """Codes, without gaps, of the cells that two groupings form, and their number."""
+    keys, occurring = merge_keys(left, n_left, right, n_right)
+    if occurring is not None:
+        return keys, len(occurring)
+    used = np.zeros(n_left * n_right, bool)
+    used[keys] = True
+    recode = np.cumsum(used, dtype=np.int32)
+    return recode[keys] - np.int32(1), int(recode[-1])
+
+
+def pick_columns(sources: Sequence[tuple[Floats, int]]) -> Floats:
+    """One column from each array, side by side."""
+    out = np.empty((len(sources[0][0]), len(sources)))
+
+    def copy(block: slice) -> None:
+        # Short stretches stay in the cache while each of their columns is written.
+        for first in range(block.start, block.stop, 16_384):
+            rows = slice(first, min(first + 16_384, block.stop))
+            for at, (values, column) in enumerate(sources):
+                out[rows, at] = values[rows, column]
+
+    run_blocks(copy, row_blocks(len(out)))
+    return out
+
+
+def transform_difference(left: Floats, right: Floats, change: Floats) -> Floats:
+    """``(left - right) @ change``."""
+    out = np.empty((len(left), change.shape[1]))
+    # Stretches this short stay in the cache, and BLAS starts no threads of its own for them.
+    step = max(32_768 // change.size, 64)
+
+    def multiply(block: slice) -> None:
+        for first in range(block.start, block.stop, step):
+            rows = slice(first, min(first + step, block.stop))
+            np.matmul(left[rows] - right[rows], change, out=out[rows])
+
+    run_blocks(multiply, row_blocks(len(out)))
+    return out

@@ -1,0 +1,1 @@
+"""Results: covariances on request, summaries, estimated effects and prediction."""

@@ -1,0 +1,117 @@
+"""An estimate joined to its model, and the parts of it that are computed on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from multipanel.arrays import Floats
+from multipanel.data.sample import Recipe, Sample
+from multipanel.errors import Note, UnsupportedError, warn
+from multipanel.estimators.estimate import Estimate, RowData
+from multipanel.formula import ModelSpec
+from multipanel.kernels.runtime import running
+from multipanel.results import fitted_effects, prediction
+
+Value = TypeVar("Value")
+
+
+class FittedModel(Protocol):
+    """What a result needs of its model."""
+
+    @property
+    def spec(self) -> ModelSpec: ...
+    @property
+    def endog_names(self) -> str: ...
+    @property
+    def exog_names(self) -> list[str]: ...
+    @property
+    def _sample(self) -> Sample: ...
+    def _without_data(self) -> Self: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What all results of one estimation share, whatever their covariance."""
+
+    model: FittedModel
+    method: str
+    title: str
+    estimate: Estimate
+    recipe: Recipe
+    n_rows: int
+    dropped: Mapping[str, int]
+    sample_notes: tuple[Note, ...]
+    convention: str | None
+    threads: int | None
+    lazy: dict[str, Any] = field(default_factory=dict)
+
+    def rows(self, user: str) -> RowData:
+        if self.estimate.rows is None:
+            raise UnsupportedError(
+                f"{user} needs the rows, which without_data() removed. Use the full result."
+            )
+        return self.estimate.rows
+
+    def once(self, name: str, compute: Callable[[], Value]) -> Value:
+        if name not in self.lazy:
+            with running(self.threads):
+                self.lazy[name] = compute()
+        value: Value = self.lazy[name]
+        return value
+
+    def effect_tables(self) -> tuple[fitted_effects.LevelTable, ...]:
+        estimates = self.estimate.effects
+        if estimates is None:
+            raise UnsupportedError(
+                f"Method {self.method} does not estimate effects. Use method='within'."
+            )
+        return self.once("effects", lambda: fitted_effects.tabulate(self.model._sample, estimates))
+
+    def null_vectors(self) -> tuple[Floats | None, ...]:
+        return self.once("null", lambda: fitted_effects.null_vectors(self.model._sample))
+
+    def predict(self, data: Any, with_effects: bool) -> pd.Series:
+        estimate = self.estimate
+        if estimate.fitted_params is None:
+            raise UnsupportedError(
+                f"This {self.method} fit does not estimate the outcome's level, so it "
+                "cannot predict. "
+                "Use method='within'."
+            )
+        params = estimate.fitted_params if with_effects else np.nan_to_num(estimate.params)
+        # An estimator may have put an intercept before the recipe's columns.
+        added, params = np.split(params, [len(params) - len(self.recipe.design.columns)])
+        if data is None:
+            self.rows("predict() without data")
+            sample = self.model._sample
+            values = added.sum() + sample.values[:, :-1] @ params
+            return sample.layout.in_callers_order(
+                values if sample.offset is None else values + sample.offset
+            )
+        dropped = [
+            name for name, b in zip(estimate.names, estimate.params, strict=True) if np.isnan(b)
+        ]
+        if dropped:
+            text = (
+                f"There is no estimate for {', '.join(dropped[:10])}, so predictions hold only for "
+                "rows in which that is as collinear with the other terms as in the fit."
+            )
+            warn([Note(text)])
+        effects = estimate.effects if with_effects else None
+        null = () if effects is None else self.null_vectors()
+        with running(self.threads):
+            return added.sum() + prediction.predict(self.recipe, data, params, effects, null)
+
+    def without_data(self) -> Fit:
+        if self.estimate.effects is not None:
+            self.effect_tables()
+            self.null_vectors()
+        estimate = replace(self.estimate, rows=None)
+        return replace(
+            self, model=self.model._without_data(), estimate=estimate, lazy=dict(self.lazy)
+        )

@@ -1,0 +1,137 @@
+"""Estimated fixed effects and predicted random ones, by level."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from multipanel.arrays import Floats, Ints, Mask
+from multipanel.data.sample import Recipe, Sample
+from multipanel.effects import Absorber
+from multipanel.effects.normalise import connected_components, normalise
+from multipanel.errors import Note, OptionError, warn
+from multipanel.estimators.problem import terms_of
+from multipanel.formula import parse_grouping
+
+NULL_VECTORS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class LevelTable:
+    """One effect by level. ``is_known`` marks the levels whose own rows identify their slopes."""
+
+    values: Floats
+    counts: Ints
+    normalisation: str
+    components: Ints | None = None
+    is_known: Mask | None = None
+    converged: bool = True
+
+
+def null_vectors(sample: Sample) -> tuple[Floats | None, ...]:
+    """Per effect, directions in which the fixed effects can move without changing the fit."""
+    terms = terms_of(sample)
+    fixed = {effect: term for effect, term in terms.items() if effect.kind == "fixed"}
+    if not fixed or (len(fixed) == 1 and not next(iter(fixed)).slopes):
+        return (None,) * len(terms)
+    found = dict(zip(fixed, Absorber(list(fixed.values())).null_vectors(NULL_VECTORS), strict=True))
+    return tuple(found.get(effect) for effect in terms)
+
+
+def tabulate(sample: Sample, estimates: tuple[Floats, ...]) -> tuple[LevelTable, ...]:
+    """Every effect of the recipe, with the fixed ones in a normalisation that no solver affects."""
+    terms = terms_of(sample)
+    values = dict(zip(terms, estimates, strict=True))
+    tables = {
+        effect: LevelTable(values[effect], term.counts, "none: best linear unbiased predictions")
+        for effect, term in terms.items()
+    }
+    fixed = sorted(
+        (e for e in terms if e.kind == "fixed"), key=lambda e: sorted(map(str, e.grouping.factors))
+    )
+    if fixed:
+        unsorted = [replace(terms[effect], is_sorted=False) for effect in fixed]
+        absorber = Absorber(unsorted, sample.weights)
+        found, converged = normalise(absorber, [values[effect] for effect in fixed])
+        rule = "none: the effects are identified"
+        if len(fixed) > 1:
+            rule = (
+                f"{fixed[absorber.order[0]]} takes the constant and all else that it "
+                "can; the other "
+                "fixed effects have the least weighted sum of squares, so their mean over rows is 0"
+            )
+        bases = dict(
+            zip(absorber.order, [absorber.system.lead, *absorber.system.bases], strict=True)
+        )
+        for at, (effect, components) in enumerate(
+            zip(fixed, connected_components(unsorted), strict=True)
+        ):
+            is_known = bases[at].inverse.min(axis=1) > 0 if at in bases else None
+            tables[effect] = LevelTable(
+                found[at],
+                terms[effect].counts,
+                rule,
+                components if len(fixed) > 1 else None,
+                is_known,
+                converged,
+            )
+    return tuple(tables.values())
+
+
+def present(
+    recipe: Recipe, tables: tuple[LevelTable, ...], grouping: str | None, detail: bool
+) -> pd.Series | pd.DataFrame:
+    position = _find(recipe, grouping)
+    effect, table = recipe.effects[position], tables[position]
+    labels, name = effect.levels.labels(), effect.effect.grouping.name
+    values = (
+        table.values
+        if table.is_known is None
+        else np.where(table.is_known[:, None], table.values, np.nan)
+    )
+    frame = pd.DataFrame(values, labels, effect.design.names, copy=True)
+    components = np.zeros(len(labels), int) if table.components is None else table.components
+    notes = []
+    if components.max() > 0 and not detail:
+        notes.append(
+            Note(
+                f"The effects fall into {components.max() + 1:,} connected components, and "
+                "compare only "
+                f"within one. effects({name!r}, detail=True) gives each level's component."
+            )
+        )
+    if not table.converged:
+        notes.append(
+            Note(
+                "The normalisation did not converge. The effects fit the data, but may not "
+                "follow its rule."
+            )
+        )
+    warn(notes)
+    if detail:
+        frame = frame.rename(columns={} if effect.effect.slopes else {"Intercept": "effect"})
+        frame = pd.concat(
+            [frame, pd.DataFrame({"rows": table.counts, "component": components}, labels)], axis=1
+        )
+    result = frame if detail or effect.effect.slopes else frame.iloc[:, 0].rename(name)
+    result.attrs.update(normalisation=table.normalisation, components=int(components.max()) + 1)
+    return result
+
+
+def _find(recipe: Recipe, text: str | None) -> int:
+    names = [effect.effect.grouping.name for effect in recipe.effects]
+    if text is None and len(names) == 1:
+        return 0
+    if text in names:
+        return names.index(text)
+    groupings = [effect.effect.grouping for effect in recipe.effects]
+    if isinstance(text, str) and (grouping := parse_grouping(text)) in groupings:
+        return groupings.index(grouping)
+    choices = (
+        f"Name one of {', '.join(map(repr, names))}."
+        if names
+        else "Add fe() or re() to the formula."
+    )
+    raise OptionError(f"The model has no effect {text!r}. {choices}")

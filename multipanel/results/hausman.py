@@ -1,0 +1,51 @@
+"""Hausman tests of one result against its alternative, and of two results."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from multipanel.inference import contrast
+from multipanel.inference.covariance import Covariance
+from multipanel.inference.outcomes import TestResult
+from multipanel.inference.restrictions import Restrictions, joint_test
+from multipanel.results.covariances import Covariances
+from multipanel.results.request import read_request
+
+FEW_CLUSTERS = 30
+
+
+def regression_test(covariances: Covariances, robust: bool) -> TestResult:
+    """The Wald test in the estimator's auxiliary regression.
+
+    The robust form takes the fit's own covariance if that is robust, and else clusters on all
+    random effects. Being asymptotic, it has no small-sample factor.
+    """
+    name = f"{contrast.NAME} ({'robust' if robust else 'classical'})"
+    alternative = covariances.rows.alternative
+    if alternative is None:
+        reason = "the model has no re() term to test; mp.hausman compares two fits"
+        return TestResult(contrast.NAME, contrast.NULL, reason=reason)
+    auxiliary = alternative.regression()
+    if isinstance(auxiliary, str):
+        return TestResult(name, alternative.null, reason=auxiliary)
+    covariance = Covariance("nonrobust", "", auxiliary.classical, auxiliary.classical, None)
+    notes: list[str] = []
+    if robust:
+        request = covariances.request
+        if request.kind == "nonrobust":
+            request = read_request(covariances.sample.spec, "cluster")
+        # A repair would leave a singular matrix, and the test would be void either way.
+        request = replace(request, style="none", repair=False)
+        covariance = replace(covariances, request=request).robust(
+            auxiliary.scores, auxiliary.classical
+        )
+        if covariance.n_groups is not None and covariance.n_groups < FEW_CLUSTERS:
+            notes.append(
+                f"With {covariance.n_groups} clusters, the robust Hausman test rejects too often."
+            )
+    count = len(auxiliary.params)
+    restrictions = Restrictions(np.eye(count), np.zeros(count), alternative.null)
+    test = joint_test(restrictions, auxiliary.params, [""] * count, covariance, None)
+    return replace(test, name=name, notes=tuple(notes) if test.applies else ())

@@ -1,0 +1,121 @@
+"""Predictions for new rows, by replaying a sample's recipe."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multipanel.arrays import Floats, Ints, Mask
+from multipanel.data import keys
+from multipanel.data.build import sum_offsets
+from multipanel.data.columns import Numbers, as_labels
+from multipanel.data.design import Design, Values
+from multipanel.data.evaluator import Categories, Evaluator, Value
+from multipanel.data.sample import EffectRecipe, Recipe
+from multipanel.data.source import Source
+from multipanel.data.workspace import Workspace
+from multipanel.errors import Note, count_of, warn
+from multipanel.formula import Variable
+
+ESTIMABLE = 1e-5
+
+
+def predict(
+    recipe: Recipe,
+    data: Any,
+    params: Floats,
+    effects: tuple[Floats, ...] | None,
+    null: tuple[Floats | None, ...],
+) -> pd.Series:
+    """One value for each row of ``data``. Without ``effects``, only the regressors' part."""
+    workspace = Workspace(Source(data), recipe.index)
+    n_rows = workspace.source.n_rows
+    designs = [recipe.design, *(effect.design for effect in recipe.effects if effects is not None)]
+    values = _evaluate(recipe, designs, Evaluator(workspace, recipe.context, dict(recipe.state)))
+    offset = sum_offsets(recipe.spec, values)
+    total = np.zeros(n_rows) if offset is None else offset
+    notes = list(_unknown_categories(designs, values))
+    with np.errstate(invalid="ignore"):
+        for coefficient, column in zip(params, recipe.design.build(values, n_rows), strict=True):
+            total += coefficient * column
+        if effects is not None:
+            notes += _add_effects(total, recipe, workspace, values, effects, null)
+    total[np.isinf(total)] = np.nan
+    warn(notes)
+    return pd.Series(total, workspace.source.row_labels)
+
+
+def _evaluate(recipe: Recipe, designs: list[Design], evaluator: Evaluator) -> dict[Variable, Value]:
+    values: dict[Variable, Value] = {
+        offset.variable: Numbers(evaluator.numbers(offset.variable))
+        for offset in recipe.spec.offsets
+    }
+    for piece in (piece for design in designs for piece in design.pieces):
+        if piece.variable not in values:
+            raw = evaluator.raw(piece.variable)
+            if piece.levels is None:
+                values[piece.variable] = evaluator.numeric(piece.variable, raw)
+            else:
+                values[piece.variable] = (
+                    raw if isinstance(raw, Categories) else Categories(as_labels(raw))
+                )
+    return values
+
+
+def _unknown_categories(designs: list[Design], values: Values) -> Iterator[Note]:
+    pieces = {piece.variable: piece for design in designs for piece in design.pieces}
+    for variable, piece in pieces.items():
+        value = values[variable]
+        if piece.levels is not None and isinstance(value, Categories):
+            unknown = value.column.spread(piece.levels.get_indexer(value.column.labels) < 0) == 1
+            if unknown.any():
+                yield _no_prediction(unknown, f"a category of {variable} that the fit has not seen")
+
+
+def _add_effects(
+    total: Floats,
+    recipe: Recipe,
+    workspace: Workspace,
+    values: Values,
+    effects: tuple[Floats, ...],
+    null: tuple[Floats | None, ...],
+) -> Iterator[Note]:
+    drift: Any = np.zeros((len(total), 1))
+    for effect, estimates, directions in zip(recipe.effects, effects, null, strict=True):
+        levels, is_missing = _match_levels(effect, workspace)
+        is_new = (levels < 0) & ~is_missing
+        for k, column in enumerate(effect.design.build(values, len(total))):
+            total += np.where(levels < 0, 0.0, estimates[levels, k]) * column
+            if directions is not None:
+                drift = drift + directions[levels, k] * column[:, None]
+        total[is_missing] = np.nan
+        if effect.effect.kind == "fixed" and is_new.any():
+            total[is_new] = np.nan
+            yield _no_prediction(
+                is_new, f"a level of {effect.effect} that is not in the fitted sample"
+            )
+    unidentified = (np.abs(drift).max(axis=1) > ESTIMABLE) & ~np.isnan(total)
+    if unidentified.any():
+        total[unidentified] = np.nan
+        yield _no_prediction(
+            unidentified,
+            "a sum of effects that the data do not identify, as when levels lie in "
+            "separate components",
+        )
+
+
+def _match_levels(effect: EffectRecipe, workspace: Workspace) -> tuple[Ints, Mask]:
+    """Each row's level in the fit, or -1, and whether its label is missing."""
+    key = workspace.key(effect.effect.grouping)
+    codes, occurring = pd.factorize(key.codes)
+    known = occurring >= 0
+    found = np.full(len(occurring), -1)
+    found[known] = effect.levels.labels().get_indexer(keys.decode(key.decoder, occurring[known]))
+    return found[codes], key.codes < 0
+
+
+def _no_prediction(rows: Mask, cause: str) -> Note:
+    return Note(f"The prediction is NaN in {count_of(int(rows.sum()), 'row')} with {cause}.")

@@ -1,0 +1,74 @@
+"""Several results that print as one table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import overload
+
+import pandas as pd
+
+from multipanel.results.results import Results
+from multipanel.results.summary import NOT_CONVERGED
+from multipanel.results.tables import Summary, Table, format_number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResultSet(Sequence[Results]):
+    """The results of a list of formulas, or of ``by=``. ``labels`` heads their columns."""
+
+    _results: tuple[Results, ...]
+    labels: tuple[str, ...]
+
+    @overload
+    def __getitem__(self, position: int) -> Results: ...
+    @overload
+    def __getitem__(self, position: slice) -> ResultSet: ...
+    def __getitem__(self, position: int | slice) -> Results | ResultSet:
+        if isinstance(position, slice):
+            return ResultSet(self._results[position], self.labels[position])
+        return self._results[position]
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def summary(self) -> Summary:
+        """The coefficients side by side, with standard errors in brackets."""
+        labelled = list(zip(self.labels, self._results, strict=True))
+        header = (
+            "",
+            *(
+                label if result.converged else f"{label} {NOT_CONVERGED}"
+                for label, result in labelled
+            ),
+        )
+        facts = tuple(
+            (label, f"{r.model.spec}; {r._covariance.description}") for label, r in labelled
+        )
+        notes = tuple(f"Note on {label}: {note}" for label, r in labelled for note in r.notes)
+        return Summary("Regression results", facts, (Table(header, tuple(self._rows())),), notes)
+
+    def _rows(self) -> Iterator[tuple[str, ...]]:
+        def rows_of(columns: list[pd.Series], show: Callable[[float], str]) -> dict[str, list[str]]:
+            names = dict.fromkeys(name for column in columns for name in column.index)
+            return {
+                n: [show(column[n]) if n in column else "" for column in columns] for n in names
+            }
+
+        errors = rows_of([r.bse for r in self], lambda value: f"({format_number(value)})")
+        for name, cells in rows_of([r.params for r in self], format_number).items():
+            yield (name, *cells)
+            yield ("", *errors[name])
+        for effect in dict.fromkeys(effect for r in self for effect in r.model.spec.fixed):
+            yield (str(effect), *("yes" if effect in r.model.spec.fixed else "" for r in self))
+        for name, cells in rows_of([r.variance_components for r in self], format_number).items():
+            yield (f"Variance of {name}", *cells)
+        yield ("Method", *(r.method for r in self))
+        yield ("Observations", *(f"{r.nobs:,}" for r in self))
+        yield ("R-squared", *(f"{r.rsquared:.4f}" for r in self))
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

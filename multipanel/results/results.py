@@ -1,0 +1,357 @@
+"""The one type of result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from multipanel.arrays import Floats
+from multipanel.data.design import INTERCEPT
+from multipanel.errors import Note, warn
+from multipanel.inference import restrictions as linear
+from multipanel.inference.covariance import Covariance
+from multipanel.inference.outcomes import TestResult, TTestResult, critical_value, two_sided
+from multipanel.kernels.runtime import running
+from multipanel.results import fitted_effects
+from multipanel.results.covariances import Covariances, residual_df
+from multipanel.results.fit import Fit, FittedModel
+from multipanel.results.hausman import regression_test
+from multipanel.results.request import Request, read_request
+from multipanel.results.summary import summarize
+from multipanel.results.tables import Summary
+
+
+def make_results(fit: Fit, request: Request) -> Results:
+    df_resid = residual_df(fit.estimate, request.style)
+    covariances = Covariances(
+        fit.estimate, fit.rows("A covariance"), fit.model._sample, request, df_resid
+    )
+    return Results(fit, request, covariances.of_estimates(), df_resid)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """A fitted model. It is immutable, and its names are those of statsmodels.
+
+    >>> import multipanel as mp
+    >>> result = mp.fit("y ~ x1 + fe(i:j) + fe(t)", mp.datasets.simulate(), cluster="i:j")
+    >>> list(result.params.index), result.cov_type
+    (['x1'], 'cluster')
+    """
+
+    _fit: Fit
+    _request: Request
+    _covariance: Covariance
+    df_resid: int
+    _hausman: dict[bool, TestResult] = field(default_factory=dict)
+
+    @property
+    def model(self) -> FittedModel:
+        return self._fit.model
+
+    @property
+    def method(self) -> str:
+        return self._fit.method
+
+    @property
+    def details(self) -> Any:
+        """A record of what only this estimator has."""
+        return self._fit.estimate.details
+
+    @property
+    def converged(self) -> bool:
+        return self._fit.estimate.converged
+
+    @property
+    def dropped(self) -> Mapping[str, int]:
+        """The number of rows that were left out, by reason."""
+        return dict(self._fit.dropped)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Everything that was dropped, repaired or left unconverged, in words."""
+        return tuple(note.text for note in self._notes)
+
+    @property
+    def _notes(self) -> tuple[Note, ...]:
+        return self._fit.sample_notes + self._fit.estimate.notes + self._covariance.notes
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates; NaN for a regressor that is absorbed or collinear."""
+        return self._series(self._fit.estimate.params.copy())
+
+    @property
+    def bse(self) -> pd.Series:
+        return self._series(self._errors())
+
+    @property
+    def tvalues(self) -> pd.Series:
+        return self._series(self._fit.estimate.params / self._errors())
+
+    @property
+    def pvalues(self) -> pd.Series:
+        return self._series(
+            two_sided(self._fit.estimate.params / self._errors(), self._covariance.df)
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The lower and upper bounds, in columns 0 and 1."""
+        margin = critical_value(alpha, self._covariance.df) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def cov_params(self) -> pd.DataFrame:
+        estimate = self._fit.estimate
+        matrix, known = np.full((len(estimate.names),) * 2, np.nan), ~np.isnan(estimate.params)
+        matrix[np.ix_(known, known)] = self._covariance.matrix
+        return pd.DataFrame(matrix, list(estimate.names), list(estimate.names))
+
+    @property
+    def cov_type(self) -> str:
+        return self._covariance.kind
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t statistics: infinite where they are taken as normal."""
+        return math.inf if self._covariance.df is None else self._covariance.df
+
+    @property
+    def nobs(self) -> int:
+        return self._fit.estimate.statistics.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated coefficients, without the intercept and the effects."""
+        return len(self._slopes())
+
+    @property
+    def ssr(self) -> float:
+        """The weighted sum of the squares of ``resid``."""
+        return self._fit.estimate.statistics.ssr
+
+    @property
+    def scale(self) -> float:
+        """The variance of the idiosyncratic error."""
+        return self._fit.estimate.variances.get("residual", self.ssr / self.df_resid)
+
+    @property
+    def rsquared(self) -> float:
+        """The share of the outcome's variation that regressors and effects explain."""
+        total = self._fit.estimate.statistics.tss
+        return 1 - self.ssr / total if total > 0 else math.nan
+
+    @property
+    def rsquared_adj(self) -> float:
+        df_total = self.nobs - self._fit.estimate.statistics.has_constant
+        return 1 - (1 - self.rsquared) * df_total / self.df_resid
+
+    @property
+    def rsquared_within(self) -> float:
+        """The share of the variation within the effects that the regressors explain."""
+        return self._fit.estimate.statistics.rsquared_within
+
+    @property
+    def llf(self) -> float:
+        """The normal log-likelihood of a least-squares fit; NaN for feasible GLS."""
+        statistics = self._fit.estimate.statistics
+        if statistics.variance is not None or self.ssr <= 0:
+            return math.nan
+        return (
+            statistics.log_weights - self.nobs * (1 + math.log(2 * math.pi * self.ssr / self.nobs))
+        ) / 2
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * (self.nobs - self._fit.estimate.statistics.df_resid)
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.llf + math.log(self.nobs) * (
+            self.nobs - self._fit.estimate.statistics.df_resid
+        )
+
+    @property
+    def fvalue(self) -> float:
+        """The F statistic that all slopes are zero, under the result's covariance."""
+        return self._overall_test().fvalue
+
+    @property
+    def f_pvalue(self) -> float:
+        return float(self._overall_test().pvalue)
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The variance of each random effect, by grouping, and the ``"residual"`` variance."""
+        return pd.Series({**self._fit.estimate.variances, "residual": self.scale}, name="variance")
+
+    @property
+    def resid(self) -> pd.Series:
+        """The outcome less ``fittedvalues``, for the fitted rows, in the caller's order."""
+        return self._by_row(self._fit.rows("resid").residuals)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fit, with all fixed and predicted random effects, and any offset."""
+        rows = self._fit.rows("fittedvalues")
+        return self._by_row(
+            rows.outcome - rows.residuals + (0 if rows.offset is None else rows.offset)
+        )
+
+    def t_test(self, restrictions: Any) -> TTestResult:
+        """Test each linear restriction on its own, as in ``t_test("x1 - x2 = 1")``."""
+        estimate = self._fit.estimate
+        parsed = linear.read_restrictions(restrictions, estimate.names)
+        return linear.t_test(parsed, estimate.params, estimate.names, self._covariance)
+
+    def f_test(self, restrictions: Any) -> TestResult:
+        """Test restrictions jointly: a string such as ``"x1 = x2, x3 = 0"``, R, or (R, q)."""
+        return self.wald_test(restrictions, use_f=True)
+
+    def wald_test(self, restrictions: Any, *, use_f: bool = False) -> TestResult:
+        """(Rb - q)'(RVR')⁻¹(Rb - q) against the chi-squared, or in its F form."""
+        return self._joint_test(
+            linear.read_restrictions(restrictions, self._fit.estimate.names), use_f
+        )
+
+    def hausman(self, robust: bool | None = None) -> TestResult:
+        """Test the random effects against fixed ones. It is robust if the fit's covariance is."""
+        robust = self.cov_type != "nonrobust" if robust is None else bool(robust)
+        if robust not in self._hausman:
+            fit = self._fit
+            covariances = Covariances(
+                fit.estimate, fit.rows("hausman()"), fit.model._sample, self._request, self.df_resid
+            )
+            with running(fit.threads):
+                self._hausman[robust] = regression_test(covariances, robust)
+        return self._hausman[robust]
+
+    def with_cov(
+        self,
+        cov_type: str | None = None,
+        *,
+        cov_kwds: Mapping[str, Any] | None = None,
+        cluster: Any = None,
+        small_sample: str | None = None,
+    ) -> Results:
+        """The same fit with another covariance. Nothing is estimated again.
+
+        Given only ``small_sample``, the kind of covariance stays as it is.
+        """
+        old = self._request
+        request = read_request(
+            self.model.spec,
+            cov_type,
+            cov_kwds,
+            cluster,
+            small_sample or old.small_sample,
+            old.convention,
+        )
+        if small_sample and cov_type is None and cluster is None and cov_kwds is None:
+            request = replace(old, style=request.style, small_sample=small_sample)
+        with running(self._fit.threads):
+            result = make_results(self._fit, request)
+        warn(result._covariance.notes)
+        return result
+
+    def effects(
+        self, grouping: str | None = None, *, detail: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """One term's estimated fixed effects, or its predicted random effects (BLUPs), by level.
+
+        A term with slopes gives a frame. ``detail`` adds each level's rows and connected component.
+        ``attrs["normalisation"]`` states the rule that makes fixed effects unique.
+        """
+        return fitted_effects.present(self._fit.recipe, self._fit.effect_tables(), grouping, detail)
+
+    def predict(self, data: Any = None, *, effects: bool = True) -> pd.Series:
+        """One prediction for each row of ``data``; without data, for each fitted row.
+
+        A new level of a fixed effect gives NaN and a warning; a new random effect is 0.
+        With ``effects=False`` the prediction leaves out all effects.
+        """
+        return self.fittedvalues if data is None and effects else self._fit.predict(data, effects)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The table of coefficients, the effects, the tests and every note."""
+        tests = [self._overall_test(), *([self.hausman()] if self.model.spec.random else [])]
+        return summarize(self, self._fit, self._covariance, tests, alpha)
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """One row per coefficient."""
+        bounds = self.conf_int(alpha)
+        columns = {"estimate": self.params, "std_error": self.bse, "statistic": self.tvalues}
+        columns |= {"p_value": self.pvalues, "conf_low": bounds[0], "conf_high": bounds[1]}
+        return pd.DataFrame(columns).rename_axis("term")
+
+    def glance(self) -> pd.DataFrame:
+        """The statistics of the fit, as one row."""
+        names = "method cov_type nobs df_model df_resid rsquared rsquared_adj rsquared_within"
+        names += " ssr scale fvalue f_pvalue llf aic bic converged"
+        return pd.DataFrame([{name: getattr(self, name) for name in names.split()}])
+
+    def without_data(self) -> Results:
+        """A copy with no array as long as the data. It still prints, tests and predicts."""
+        fit = self._fit
+        if fit.estimate.rows is None:
+            return self
+        tests = {robust: self.hausman(robust) for robust in (False, True)}
+        return replace(
+            self,
+            _fit=fit.without_data(),
+            _request=replace(self._request, groups=(), time=None),
+            _hausman=tests,
+        )
+
+    def __repr__(self) -> str:
+        return f"<Results: {self.model.spec}, by {self.method}, {self.nobs:,} observations>"
+
+    def __str__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _series(self, values: Floats) -> pd.Series:
+        return pd.Series(values, pd.Index(self._fit.estimate.names, dtype=object), copy=False)
+
+    def _errors(self) -> Floats:
+        params = self._fit.estimate.params
+        errors = np.full(len(params), np.nan)
+        errors[~np.isnan(params)] = self._covariance.standard_errors()
+        return errors
+
+    def _by_row(self, values: Floats) -> pd.Series:
+        observations = self._fit.rows("This").observations
+        if observations is not None and observations.labels is not None:
+            return pd.Series(values, observations.labels, copy=True)
+        return self.model._sample.layout.in_callers_order(
+            values, None if observations is None else observations.rows
+        )
+
+    def _slopes(self) -> list[int]:
+        estimate = self._fit.estimate
+        has_intercept = estimate.statistics.has_constant and estimate.names[:1] == (INTERCEPT,)
+        return [
+            at
+            for at in range(has_intercept, len(estimate.names))
+            if not np.isnan(estimate.params[at])
+        ]
+
+    def _overall_test(self) -> TestResult:
+        slopes, null = self._slopes(), "all slopes are zero"
+        if not slopes:
+            return TestResult("F test", null, reason="the model has no slopes")
+        matrix = np.eye(len(self._fit.estimate.names))[slopes]
+        return self._joint_test(
+            linear.Restrictions(matrix, np.zeros(len(slopes)), null), use_f=True
+        )
+
+    def _joint_test(self, restrictions: linear.Restrictions, use_f: bool) -> TestResult:
+        estimate, covariance = self._fit.estimate, self._covariance
+        df = (covariance.df or self.df_resid) if use_f else None
+        return linear.joint_test(restrictions, estimate.params, estimate.names, covariance, df)

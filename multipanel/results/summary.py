@@ -1,0 +1,132 @@
+"""What a summary says."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import pandas as pd
+
+from multipanel.data.panel import PanelIndex
+from multipanel.data.sample import Recipe
+from multipanel.inference.covariance import Covariance
+from multipanel.inference.outcomes import TestResult
+from multipanel.results.fit import Fit
+from multipanel.results.tables import Summary, Table, format_number, format_pvalue
+
+NOT_CONVERGED = "NOT CONVERGED"
+
+
+class Summarised(Protocol):
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+    @property
+    def variance_components(self) -> pd.Series: ...
+    @property
+    def df_resid(self) -> int: ...
+    @property
+    def rsquared(self) -> float: ...
+    @property
+    def rsquared_adj(self) -> float: ...
+    @property
+    def llf(self) -> float: ...
+    def tidy(self, alpha: float) -> pd.DataFrame: ...
+
+
+def summarize(
+    result: Summarised, fit: Fit, covariance: Covariance, tests: Sequence[TestResult], alpha: float
+) -> Summary:
+    tables = [_coefficients(result.tidy(alpha), covariance, alpha)] if fit.estimate.names else []
+    if fit.recipe.spec.random:
+        tables.append(_variances(result.variance_components, fit.recipe))
+    remarks = [f"{test.name}: {test.outcome()} (H0: {test.null})" for test in tests]
+    remarks += [
+        f"Note: {note}" for note in (*result.notes, *(n for test in tests for n in test.notes))
+    ]
+    title = fit.title if fit.estimate.converged else f"{fit.title}: {NOT_CONVERGED}"
+    return Summary(title, tuple(_facts(result, fit, covariance)), tuple(tables), tuple(remarks))
+
+
+def _facts(result: Summarised, fit: Fit, covariance: Covariance) -> Iterator[tuple[str, str]]:
+    recipe, statistics = fit.recipe, fit.estimate.statistics
+    yield "Formula", str(recipe.spec)
+    yield (
+        "Method",
+        fit.method + (f", with the conventions of {fit.convention}" if fit.convention else ""),
+    )
+    if index := describe_index(recipe.index):
+        yield "Index", index
+    if recipe.weights:
+        yield "Weights", recipe.weights
+    yield "Observations", f"{statistics.nobs:,} (residual df {result.df_resid:,})"
+    fixed = [
+        f"{e.effect} with {len(e.levels):,} levels"
+        for e in recipe.effects
+        if e.effect.kind == "fixed"
+    ]
+    if fixed:
+        rank = statistics.effects_rank
+        absorbed = f"rank {rank.value:,}" + ("" if rank.kind == "exact" else f" ({rank.kind})")
+        yield "Fixed effects", f"{', '.join(fixed)}; {absorbed}"
+    reference = "normal" if covariance.df is None else f"t with {covariance.df:,} df"
+    yield "Covariance", f"{covariance.description}; {reference}"
+    shares = {
+        "": result.rsquared,
+        "adjusted ": result.rsquared_adj,
+        "within ": statistics.rsquared_within,
+    }
+    if known := [f"{name}{share:.4f}" for name, share in shares.items() if not math.isnan(share)]:
+        yield "R-squared", ", ".join(known)
+    if not math.isnan(result.llf):
+        yield "Log-likelihood", f"{result.llf:.3f}"
+
+
+def describe_index(index: PanelIndex) -> str:
+    parts = [] if index.unit is None else [f"unit {index.unit.name}"]
+    if index.time is not None:
+        parts.append(f"time {index.time}" + (f", period {index.period}" if index.period else ""))
+    return ", ".join(parts)
+
+
+def _coefficients(tidy: pd.DataFrame, covariance: Covariance, alpha: float) -> Table:
+    letter = "z" if covariance.df is None else "t"
+    header = (
+        "",
+        "coef",
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    )
+    rows = tuple(
+        (
+            name,
+            *map(format_number, (b, error)),
+            "NaN" if math.isnan(t) else format_number(t, 3),
+            format_pvalue(p),
+            *map(format_number, bounds),
+        )
+        for name, b, error, t, p, *bounds in tidy.itertuples()
+    )
+    return Table(header, rows)
+
+
+def _variances(components: pd.Series, recipe: Recipe) -> Table:
+    levels = {
+        e.effect.grouping.name: f"{len(e.levels):,}"
+        for e in recipe.effects
+        if e.effect.kind == "random"
+    }
+    rows = tuple(
+        (
+            name,
+            levels.get(name, ""),
+            format_number(value),
+            format_number(value**0.5),
+            f"{value / components.sum():.3f}",
+        )
+        for name, value in components.items()
+    )
+    return Table(("Variance components", "levels", "variance", "std dev", "share"), rows)
