@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from multipanel import kernels
 from multipanel.arrays import Floats
-from multipanel.effects import iterative
+from multipanel.effects import sparse
+from multipanel.effects.basis import Basis
 from multipanel.effects.dense import DenseFactor
 from multipanel.effects.grid import find_grid
-from multipanel.effects.iterative import ConjugateGradients, Preconditioner, Stopping
+from multipanel.effects.iterative import (
+    ConjugateGradients,
+    Operator,
+    Stopping,
+    diagonal_preconditioner,
+)
 from multipanel.effects.rank import Rank, exact_rank
 from multipanel.effects.system import ReducedSystem
 from multipanel.effects.terms import Arrangement, Penalty, Term
+from multipanel.kernels import operations
 from multipanel.kernels.runtime import check_memory
 
 DENSE_AT_ONCE = 1_000
@@ -31,6 +38,15 @@ class Solution:
 
     residuals: Floats
     coefficients: tuple[Floats, ...]
+    iterations: int
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class _Panel:
+    """The coefficients of some columns, in the order of elimination."""
+
+    coefficients: list[Floats]
     iterations: int
     converged: bool
 
@@ -59,7 +75,8 @@ class Absorber:
         self.grid = find_grid(self.solved_terms) if weights is None and self.system.size else None
         self._is_small = self.system.kernels is kernels.plain
         self._factor: DenseFactor | None = None
-        self._graph: Preconditioner | None = None
+        self._iteration: tuple[Operator, int] | None = None
+        self._strong: Operator | None = None
         self._rank: Rank | None = None
 
     def absorb(
@@ -67,13 +84,36 @@ class Absorber:
         values: Floats,
         stopping: Stopping = DEFAULT_STOPPING,
         start: Sequence[Floats] | None = None,
+        starts_with_ones: bool = False,
     ) -> Solution:
-        """Fit the terms to each column. ``start`` takes the coefficients of an earlier solution."""
-        return self._solve(self.rows.sort(values), None, stopping, start)
+        """Fit the terms to each column. ``start`` takes the coefficients of an earlier solution.
+
+        ``starts_with_ones`` promises that the first column is all ones, which may save its solve.
+        """
+        values, lead = self.rows.sort(values), self.system.lead
+        skip = starts_with_ones and lead.transform is None and not lead.is_penalised
+        # A sorted copy is ours, so the residuals can take its place.
+        residuals = np.empty(values.shape) if self.rows.places is None else values
+        panels = [
+            self._absorb_panel(values, columns, width, residuals, stopping, start)
+            for columns, width in self.system.panels(values.shape[1], int(skip))
+        ]
+        if skip:
+            residuals[:, 0] = 0.0
+            ones = [
+                np.full((t.n_levels, t.depth, 1), float(t is self.rows.lead))
+                for t in self.solved_terms
+            ]
+            panels.insert(0, _Panel(ones, 0, True))
+        return self._join(residuals, panels)
 
     def solve(self, rhs: Sequence[Floats], stopping: Stopping = DEFAULT_STOPPING) -> Solution:
         """Solve for a ready right-hand side D'g, shaped like coefficients. Residuals are -Da."""
-        return self._solve(None, rhs, stopping, None)
+        residuals = np.empty((self.rows.n_rows, rhs[0].shape[2]))
+        panels = self.system.panels(residuals.shape[1])
+        return self._join(
+            residuals, [self._solve_panel(rhs, *panel, residuals, stopping) for panel in panels]
+        )
 
     def factor(self) -> DenseFactor:
         """The Cholesky factor of the reduced matrix."""
@@ -116,61 +156,88 @@ class Absorber:
         found = self.absorb(fitted).coefficients
         return tuple(draw - part for draw, part in zip(draws, found, strict=True))
 
-    def _solve(
+    def _absorb_panel(
         self,
-        values: Floats | None,
-        rhs: Sequence[Floats] | None,
+        values: Floats,
+        columns: slice,
+        width: int,
+        residuals: Floats,
         stopping: Stopping,
         start: Sequence[Floats] | None,
-    ) -> Solution:
+    ) -> _Panel:
         system = self.system
-        n_columns = values.shape[1] if values is not None else (rhs or [])[0].shape[2]
-        residuals = np.empty((self.rows.n_rows, n_columns))
-        found = [np.zeros((term.n_levels, term.depth, n_columns)) for term in self.terms]
-        iterations, converged = 0, True
-        for columns, width in system.panels(n_columns):
-            used = columns.stop - columns.start
-            means = np.zeros((*system.lead.inverse.shape, width))
-            if rhs is not None:
-                means[..., :used] = system.lead.right_hand_side(rhs[self.order[0]][..., columns])
-            panel = np.zeros((0, width))
-            if system.size:
-                reduced, squares = self._reduce(values, rhs, columns, means)
-                first = (
-                    None if start is None else self._panel(start, columns, width, "from_original")
-                )
-                panel, steps, done = self.solve_reduced(reduced, squares, stopping, first)
-                iterations, converged = max(iterations, steps), converged and done
-            system.finish(values, columns.start, panel, means, residuals)
-            bases, parts = [system.lead, *system.bases], [means, *system.split(panel)]
-            for at, basis, part in zip(self.order, bases, parts, strict=True):
-                found[at][..., columns] = basis.to_original(part[..., :used])
-        return Solution(self.rows.unsort(residuals), tuple(found), iterations, converged)
+        others, iterations, converged = np.zeros((0, width)), 0, True
+        if system.size:
+            first = (
+                None if start is None else self._pack(start, columns, width, Basis.from_original)
+            )
+            rhs, squares = system.reduce(values, columns.start, width)
+            others, iterations, converged = self.solve_reduced(rhs, squares, stopping, first)
+        means = np.zeros((*system.lead.inverse.shape, width))
+        system.finish(values, columns.start, others, means, residuals)
+        return _Panel(
+            system.unpack(means, others, columns.stop - columns.start), iterations, converged
+        )
 
-    def _reduce(
-        self, values: Floats | None, rhs: Sequence[Floats] | None, columns: slice, means: Floats
-    ) -> tuple[Floats, Floats]:
-        system, width = self.system, means.shape[2]
-        if rhs is None:
-            return system.reduce(values, columns.start, width)
-        own = self._panel(rhs, columns, width, "right_hand_side")
-        reduced = own + system.reduce(None, 0, width, means.copy())[0]
-        size = system.inverse @ own**2 + np.einsum("lk,lkc->c", system.lead.inverse, means**2)
-        # Without rows there is no residual to measure against, so aim at rounding level.
-        return reduced, np.array([1e6 * size, 0 * size, 0 * size])
+    def _solve_panel(
+        self,
+        rhs: Sequence[Floats],
+        columns: slice,
+        width: int,
+        residuals: Floats,
+        stopping: Stopping,
+    ) -> _Panel:
+        system, used = self.system, columns.stop - columns.start
+        means = np.zeros((*system.lead.inverse.shape, width))
+        means[..., :used] = system.lead.right_hand_side(rhs[self.order[0]][..., columns])
+        others, iterations, converged = (
+            self._pack(rhs, columns, width, Basis.right_hand_side),
+            0,
+            True,
+        )
+        if system.size:
+            size = system.inverse @ others**2 + np.einsum(
+                "lk,lkc->c", system.lead.inverse, means**2
+            )
+            reduced = others + system.reduce(None, 0, width, means.copy())[0]
+            # Without rows there is no residual to measure against, so aim near rounding level.
+            squares = np.array([1e6 * size, 0 * size, 0 * size])
+            others, iterations, converged = self.solve_reduced(reduced, squares, stopping)
+        system.finish(None, columns.start, others, means, residuals)
+        return _Panel(system.unpack(means, others, used), iterations, converged)
 
-    def _panel(self, by_term: Sequence[Floats], columns: slice, width: int, change: str) -> Floats:
+    def _pack(
+        self,
+        by_term: Sequence[Floats],
+        columns: slice,
+        width: int,
+        change: Callable[[Basis, Floats], Floats],
+    ) -> Floats:
         panel = np.zeros((self.system.size, width))
         parts = zip(self.order[1:], self.system.bases, self.system.split(panel), strict=True)
         for at, basis, part in parts:
-            part[..., : columns.stop - columns.start] = getattr(basis, change)(
-                by_term[at][..., columns]
-            )
+            part[..., : columns.stop - columns.start] = change(basis, by_term[at][..., columns])
         return panel
+
+    def _join(self, residuals: Floats, panels: list[_Panel]) -> Solution:
+        by_term = zip(self.order, *(panel.coefficients for panel in panels), strict=True)
+        found = {
+            at: parts[0] if len(parts) == 1 else np.concatenate(parts, axis=2)
+            for at, *parts in by_term
+        }
+        coefficients = tuple(
+            found[at] if at in found else np.zeros((term.n_levels, term.depth, residuals.shape[1]))
+            for at, term in enumerate(self.terms)
+        )
+        iterations = max(panel.iterations for panel in panels)
+        return Solution(
+            self.rows.unsort(residuals), coefficients, iterations, all(p.converged for p in panels)
+        )
 
     def solve_reduced(
         self, rhs: Floats, squares: Floats, stopping: Stopping, start: Floats | None = None
     ) -> tuple[Floats, int, bool]:
+        """A panel that solves the reduced system, the iterations, and whether they converged."""
         system = self.system
         if self._is_small and system.size <= (100 if self.grid else DENSE_AT_ONCE):
             return self.factor().solve(rhs), 0, True
@@ -178,30 +245,36 @@ class Absorber:
             penalties = [float(basis.penalty) for basis in [system.lead, *system.bases]]
             parts = self.grid.solve(self.solved_terms, penalties, [rhs[s] for s in system.spans])
             return np.concatenate(parts), 0, True
-        search = ConjugateGradients(system, rhs, squares, start)
-        diagonal = iterative.diagonal_preconditioner(system)
-        done = search.run(diagonal, stopping.tol, min(self._patience(), stopping.maxiter))
-        if not done and search.iterations < stopping.maxiter:
-            done = search.run(self._strong_preconditioner(), stopping.tol, stopping.maxiter)
+        if self._iteration is None:
+            self._iteration = self._plan_iteration()
+        product, patience = self._iteration
+        search, done = ConjugateGradients(system, product, rhs, squares, start), False
+        if self._strong is None:
+            diagonal = diagonal_preconditioner(system)
+            done = search.run(diagonal, stopping.tol, min(3 * patience, stopping.maxiter), patience)
+        if not done and (self._strong is not None or search.iterations < stopping.maxiter):
+            self._strong = self._strong or self._strong_preconditioner()
+            done = search.run(self._strong, stopping.tol, stopping.maxiter)
         return search.solution, search.iterations, done
 
-    def _patience(self) -> int:
-        """Cheap iterations to try: about as many as a strong preconditioner costs to build."""
-        if self._factor is not None or self._graph is not None:
-            return 0
-        positions = iterative.graph_terms(self.system, DENSE_IF_SLOW // 4)
-        if self.system.size <= DENSE_IF_SLOW or not positions:
-            return 60
-        share = max(iterative.link_share(self.system, at) for at in positions)
-        return 0 if share < FEW_LINKS and not self._is_small else int(60 + 200 * share)
+    def _plan_iteration(self) -> tuple[Operator, int]:
+        """The product with S, and how many cheap iterations a strong preconditioner is worth."""
+        system = self.system
+        positions = sparse.graph_terms(system, DENSE_IF_SLOW // 4)
+        if system.size <= DENSE_IF_SLOW or not positions:
+            return system.product, 60
+        share = max(sparse.link_share(system, at) for at in positions)
+        if share >= FEW_LINKS or self._is_small:
+            return system.product, int(100 + 200 * share)
+        explicit = sparse.ExplicitMatrix.of(system, positions[0])
+        return (system.product, 40) if explicit is None else (explicit.product, 120)
 
-    def _strong_preconditioner(self) -> Preconditioner:
-        if self._factor is not None or self.system.size <= DENSE_IF_SLOW:
+    def _strong_preconditioner(self) -> Operator:
+        if self.system.size <= DENSE_IF_SLOW:
             return self.factor().solve
-        if self._graph is None:
-            positions = iterative.graph_terms(self.system, DENSE_IF_SLOW // 4)
-            self._graph = iterative.GraphPreconditioner(self.system, positions)
-        return self._graph
+        return sparse.GraphPreconditioner(
+            self.system, sparse.graph_terms(self.system, DENSE_IF_SLOW // 4)
+        )
 
     def _find_rank(self) -> Rank:
         system = self.system
@@ -245,7 +318,7 @@ class Absorber:
 def evaluate(term: Term, coefficients: Floats) -> Floats:
     """D a for one term, with a column for each column of coefficients."""
     if term.slopes is None:
-        return coefficients[:, 0].take(term.codes, axis=0)
+        return operations.take_rows(np.ascontiguousarray(coefficients[:, 0]), term.codes)
     total = np.zeros((len(term.codes), coefficients.shape[2]))
     for k in range(term.depth):
         total += coefficients[:, k].take(term.codes, axis=0) * term.slopes[:, k, None]

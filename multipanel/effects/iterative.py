@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,11 +10,10 @@ import numpy as np
 
 from multipanel.arrays import Floats
 from multipanel.effects.system import ReducedSystem
-from multipanel.kernels.runtime import tick
 
-Preconditioner = Callable[[Floats], Floats]
+Operator = Callable[[Floats], Floats]
 
-SAMPLED_ROWS = 20_000
+ROUND = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,11 +33,17 @@ class ConjugateGradients:
     """
 
     def __init__(
-        self, system: ReducedSystem, rhs: Floats, squares: Floats, start: Floats | None
+        self,
+        system: ReducedSystem,
+        product: Operator,
+        rhs: Floats,
+        squares: Floats,
+        start: Floats | None,
     ) -> None:
         self._system = system
+        self._product = product
         self.solution = np.zeros(rhs.shape) if start is None else start
-        self._residual = rhs if start is None else rhs - system.product(start)
+        self._residual = rhs if start is None else rhs - product(start)
         before, after, across = squares
         self._left = across if system.lead.is_penalised else after
         if start is not None:
@@ -46,18 +52,31 @@ class ConjugateGradients:
         self._active = np.ones(rhs.shape[1], bool)
         self.iterations = 0
 
-    def run(self, precondition: Preconditioner, tol: float, until: int) -> bool:
-        """Iterate until convergence, which it reports, or until iteration number ``until``."""
+    def run(
+        self, precondition: Operator, tol: float, until: int, patience: float = math.inf
+    ) -> bool:
+        """Iterate until convergence, which it reports, or until iteration number ``until``.
+
+        It also stops once its recent pace forecasts more than ``patience`` further iterations.
+        """
         dots, blend = self._system.kernels.column_dots, self._system.kernels.blend
         ones = np.ones(len(self._active))
         direction = precondition(self._residual)
         size = dots(self._residual, direction)
+        earlier = np.full(len(size), np.inf)
         while True:
-            self._active &= size > np.maximum(tol**2 * self._left, self._rounding)
+            target = np.maximum(tol**2 * self._left, self._rounding)
+            self._active &= size > target
             if not self._active.any() or self.iterations >= until:
                 return not self._active.any()
+            if self.iterations % ROUND == 0 and patience < math.inf:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    gained, lacking = np.log(earlier / size), np.log(size / target)
+                if (self._active & (ROUND * lacking > patience * gained)).any():
+                    return False
+                earlier = size
             self.iterations += 1
-            image = self._system.product(direction)
+            image = self._product(direction)
             curvature = dots(direction, image)
             self._active &= curvature > 0
             step = np.divide(size, curvature, out=np.zeros(len(size)), where=self._active)
@@ -72,7 +91,7 @@ class ConjugateGradients:
             blend(carry, direction, ones, preconditioned)
 
 
-def diagonal_preconditioner(system: ReducedSystem) -> Preconditioner:
+def diagonal_preconditioner(system: ReducedSystem) -> Operator:
     """Divide by each level's weight. For slopes that is the inverse of the level's block."""
 
     def apply(residual: Floats) -> Floats:
@@ -81,67 +100,3 @@ def diagonal_preconditioner(system: ReducedSystem) -> Preconditioner:
         return result
 
     return apply
-
-
-class GraphPreconditioner:
-    """For badly connected data: nearly invert each intercept term's own block of S.
-
-    That block is the Laplacian of the graph in which the lead's groups link the term's levels, as
-    workers who move link firms.
-    """
-
-    def __init__(self, system: ReducedSystem, positions: list[int]) -> None:
-        from multipanel.kernels import laplacian
-
-        self._system = system
-        self._factors = []
-        lead_penalty = system.lead.penalty if isinstance(system.lead.penalty, float) else 0.0
-        for at in positions:
-            term, basis = system.rows.others[at], system.bases[at]
-            ends, strengths = laplacian.eliminate_groups(
-                system.rows.starts, term.codes, system.weights, lead_penalty, term.n_levels
-            )
-            tick("preconditioning")
-            if basis.is_penalised:
-                levels = np.arange(term.n_levels, dtype=np.int32)
-                to_ground = np.column_stack([levels, np.full_like(levels, term.n_levels)])
-                ends = np.concatenate([ends, to_ground])
-                strengths = np.concatenate([strengths, np.full(term.n_levels, basis.penalty)])
-            factor = laplacian.factorize(ends, strengths, term.n_levels)
-            self._factors.append((system.spans[at], factor))
-            tick("preconditioning")
-
-    def __call__(self, residual: Floats) -> Floats:
-        from multipanel.kernels import laplacian
-
-        result = diagonal_preconditioner(self._system)(residual)
-        for span, factor in self._factors:
-            result[span] = residual[span]
-            laplacian.substitute(*factor, result[span])
-        return result
-
-
-def graph_terms(system: ReducedSystem, fewest_levels: int) -> list[int]:
-    """The positions of the terms that a ``GraphPreconditioner`` can serve."""
-    if not system.rows.lead.has_intercept:
-        return []
-    return [
-        at
-        for at, term in enumerate(system.rows.others)
-        if term.slopes is None and term.n_levels >= fewest_levels
-    ]
-
-
-def link_share(system: ReducedSystem, at: int) -> float:
-    """Roughly, the share of rows that bring a term's new level to their group of the lead."""
-    rows = system.rows
-    codes, lead_codes = rows.others[at].codes, rows.lead_codes()
-    stride = max(rows.n_rows // 8, SAMPLED_ROWS)
-    links = seen = 0
-    for first in range(0, rows.n_rows, stride):
-        sample = slice(first, first + SAMPLED_ROWS // 8)
-        groups = lead_codes[sample].astype(np.int64)
-        cells = np.sort(groups * rows.others[at].n_levels + codes[sample])
-        links += int(np.count_nonzero(np.diff(cells)) - np.count_nonzero(np.diff(groups)))
-        seen += len(cells)
-    return links / seen

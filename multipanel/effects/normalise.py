@@ -49,11 +49,8 @@ def normalise(absorber: Absorber, coefficients: Sequence[Floats]) -> tuple[list[
     means = np.zeros((*system.lead.inverse.shape, width))
     system.finish(fitted, 0, panel, means, np.empty(fitted.shape))
     result = [np.zeros(values.shape) for values in coefficients]
-    parts = zip(
-        absorber.order, [system.lead, *system.bases], [means, *system.split(panel)], strict=True
-    )
-    for at, basis, part in parts:
-        result[at] = basis.to_original(part)[..., 0]
+    for at, part in zip(absorber.order, system.unpack(means, panel, 1), strict=True):
+        result[at] = part[..., 0]
     return result, converged
 
 
@@ -70,6 +67,6 @@ def _least_panel(absorber: Absorber, fitted: Floats, width: int) -> tuple[Floats
             panel[:, 0] -= totals / np.bincount(graph.classes, sizes)[graph.classes]
             return panel, converged
     # From zero, diagonally preconditioned steps never enter the null space.
-    search = ConjugateGradients(system, rhs, squares, None)
+    search = ConjugateGradients(system, system.product, rhs, squares, None)
     converged = search.run(diagonal_preconditioner(system), 1e-12, MOST_ITERATIONS)
     return search.solution, converged

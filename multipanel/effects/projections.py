@@ -11,10 +11,10 @@ from multipanel.effects.grid import find_grid
 from multipanel.effects.iterative import Stopping
 from multipanel.effects.terms import Term
 from multipanel.errors import LimitError
-from multipanel.kernels import operations
 from multipanel.kernels.runtime import run_blocks, tick
 
-PROBES = 16
+MOST_PROBES = 32
+NOISE_SHARE = 1 / 64
 EXACT_TRACE_WORK = 5e10
 LEVERAGE_LEVELS = 10_000
 LEVERAGE_WORK = 1e11
@@ -36,7 +36,7 @@ def residual_trace(absorber: Absorber, term: Term, rng: np.random.Generator) -> 
         return total, True
     if system.size <= DENSE_IF_SLOW and system.size**2 * term.n_levels <= EXACT_TRACE_WORK:
         return total - _reduced_trace(absorber, term), True
-    return total - _probed_trace(absorber, term, rng), False
+    return total - _probed_trace(absorber, term, total, rng), False
 
 
 def _lead_trace(absorber: Absorber, term: Term) -> float:
@@ -68,16 +68,23 @@ def _reduced_trace(absorber: Absorber, term: Term) -> float:
     return total
 
 
-def _probed_trace(absorber: Absorber, term: Term, rng: np.random.Generator) -> float:
-    system, total = absorber.system, 0.0
+def _probed_trace(absorber: Absorber, term: Term, upper: float, rng: np.random.Generator) -> float:
+    """The part of ``upper`` that the terms after the lead take, from as few probes as will do."""
+    system, total, used = absorber.system, 0.0, 0
     # The error of a quadratic form is the square of the solver's.
     stopping = Stopping(tol=1e-3)
-    signs = rng.choice([-1.0, 1.0], (term.n_levels, PROBES))
-    for columns, width in system.panels(PROBES):
-        probes = operations.take_rows(np.ascontiguousarray(signs[:, columns]), term.codes)
-        rhs, squares = system.reduce(probes, 0, width)
+    heaviest = float(term.level_weights(system.weights).max())
+    while used < MOST_PROBES:
+        signs = rng.choice([-1.0, 1.0], (term.n_levels, 4))
+        rhs, squares = system.reduce_effects(term.codes, signs), np.full((3, 4), upper)
         total += float(np.sum(rhs * absorber.solve_reduced(rhs.copy(), squares, stopping)[0]))
-    return total / PROBES
+        used += 4
+        # Half of: a bound on the probes' variance, and one below the sampling variance of a
+        # quadratic form with this trace.
+        noise, sampling = heaviest * total / used**2, (upper - total / used) ** 2 / term.n_levels
+        if noise <= NOISE_SHARE * sampling:
+            break
+    return total / used
 
 
 def _columns(term: Term) -> Columns:

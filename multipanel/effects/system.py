@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from multipanel import kernels
-from multipanel.arrays import Floats
+from multipanel.arrays import Codes, Floats
 from multipanel.effects.basis import Basis, make_basis
 from multipanel.effects.terms import Arrangement, Penalty
 from multipanel.kernels.operations import add_up
@@ -52,10 +53,10 @@ class ReducedSystem:
                 [ones if basis.loadings is None else basis.loadings for basis in self.bases]
             )
 
-    def panels(self, n_columns: int) -> Iterator[tuple[slice, int]]:
+    def panels(self, n_columns: int, skip: int = 0) -> Iterator[tuple[slice, int]]:
         """The columns of each panel, and its padded width."""
-        width = self.kernels.panel_width(max(n_columns, 1))
-        for first in range(0, n_columns, width):
+        width = self.kernels.panel_width(max(n_columns - skip, 1))
+        for first in range(skip, n_columns, width):
             yield slice(first, min(first + width, n_columns)), width
 
     def split(self, panel: Floats) -> list[Floats]:
@@ -64,6 +65,21 @@ class ReducedSystem:
             panel[span].reshape(term.depth, term.n_levels, -1).transpose(1, 0, 2)
             for span, term in zip(self.spans, self.rows.others, strict=True)
         ]
+
+    def unpack(self, means: Floats, panel: Floats, used: int) -> list[Floats]:
+        """The first ``used`` columns as coefficients of the terms as given, the lead first."""
+        parts = zip([self.lead, *self.bases], [means, *self.split(panel)], strict=True)
+        return [basis.to_original(part[..., :used]) for basis, part in parts]
+
+    def reduce_effects(self, codes: Codes, effects: Floats) -> Floats:
+        """The right-hand side for the panel ``effects[codes]``, which is never made."""
+        wider = copy.copy(self)
+        wider.codes, wider.offsets = (*self.codes, codes), (*self.offsets, self.size)
+        wider.size = self.size + len(effects)
+        if self.loadings is not None:
+            wider.loadings = np.column_stack([self.loadings, np.ones(len(codes))])
+        panel = np.concatenate([np.zeros((self.size, effects.shape[1])), -effects])
+        return wider._gather(panel.shape[1], None, 0, panel, None)[0][: self.size]
 
     def reduce(
         self, values: Floats | None, column: int, width: int, means: Floats | None = None

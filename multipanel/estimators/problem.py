@@ -49,6 +49,7 @@ class Problem:
     is_frequency: bool = False
     offset: Floats | None = None
     order: Sequence[int] | None = None
+    starts_with_ones: bool = False
     identities: Sequence[object] = ()
     memo: dict[object, Any] = field(default_factory=dict)
 
@@ -67,6 +68,7 @@ class Problem:
             sample.weights,
             sample.is_frequency,
             sample.offset,
+            starts_with_ones=sample.recipe.design.has_intercept,
             identities=identities,
             memo=sample.layout.memo,
         )
@@ -134,7 +136,7 @@ def partial_out(
         absorber, solution = _absorb_once(problem, terms, stopping)
     else:
         absorber = Absorber(list(terms.values()), problem.weights, penalties)
-        solution = absorber.absorb(problem.values, stopping)
+        solution = absorber.absorb(problem.values, stopping, None, problem.starts_with_ones)
     fit = regress(solution)
     if (
         fit.is_delicate
@@ -159,9 +161,8 @@ def _absorb_once(
     new = [at for at, identity in enumerate(problem.identities) if identity not in known]
     if new:
         is_whole = len(new) == len(problem.identities)
-        solution = absorber.absorb(
-            problem.values if is_whole else problem.values.take(new, axis=1), stopping
-        )
+        values = problem.values if is_whole else problem.values.take(new, axis=1)
+        solution = absorber.absorb(values, stopping, None, problem.starts_with_ones and new[0] == 0)
         known.update({problem.identities[at]: (solution, k) for k, at in enumerate(new)})
     return absorber, _assemble([known[identity] for identity in problem.identities])
 

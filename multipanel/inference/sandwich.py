@@ -32,16 +32,14 @@ def outermost(clusters: Sequence[Groups]) -> list[Groups]:
     return [groups for groups in clusters if groups in kept]
 
 
-def clustered(scores: Scores, clusters: Sequence[Groups]) -> tuple[Floats, Floats]:
-    """Cameron, Gelbach and Miller (2011), and the sum of its one-way terms, which is PSD."""
+def clustered(scores: Scores, clusters: Sequence[Groups]) -> Floats:
+    """One way, or several by inclusion and exclusion (Cameron, Gelbach and Miller, 2011)."""
     total = np.zeros((len(scores.transform),) * 2)
-    one_way = total
     for size in range(1, len(clusters) + 1):
         for subset in combinations(clusters, size):
             influence = scores.by_group(reduce(Groups.intersect, subset))
             total = total + (-1) ** (size + 1) * (influence.T @ influence)
-        one_way = total if size == 1 else one_way
-    return total, one_way
+    return total
 
 
 def has_negative_eigenvalue(matrix: Floats, reference: Floats) -> bool:

@@ -103,6 +103,14 @@ def place_rows(values: Floats, places: Codes, out: Floats) -> None:
 
 
 @kernel
+def take_rows(values: Floats, rows: Codes, out: Floats) -> None:
+    width = values.shape[1]
+    for row in range(len(rows)):
+        for column in range(width):
+            out[row, column] = values[np.uint32(rows[row]), column]
+
+
+@kernel
 def is_function(inner: Codes, outer: Codes, seen: Codes) -> bool:
     for row in range(len(inner)):
         level = np.uint32(inner[row])

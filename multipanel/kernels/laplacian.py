@@ -1,4 +1,4 @@
-"""Approximate Cholesky factors of graph Laplacians, by sampled elimination.
+"""Graph Laplacians: products, and approximate Cholesky factors by sampled elimination.
 
 Eliminating a vertex exactly joins all its neighbours. A random tree with the same expectation
 takes the place of that clique, so the graph never grows (Kyng and Sachdeva, 2016). The factor is
@@ -14,7 +14,16 @@ import heapq
 import numpy as np
 
 from multipanel.arrays import Codes, Floats, Ints
-from multipanel.kernels.jit import WIDTH, kernel, load_some, spread, store_some
+from multipanel.kernels.jit import (
+    WIDTH,
+    kernel,
+    lean_kernel,
+    load,
+    load_some,
+    spread,
+    store,
+    store_some,
+)
 
 GOLDEN_RATIO = 0.6180339887498949
 
@@ -33,7 +42,7 @@ def _sort_by_weight(vertices: Codes, weights: Floats, count: int) -> None:
         vertices[k], weights[k] = vertex, weight
 
 
-@kernel
+@lean_kernel
 def _sample_tree(
     weights: Floats, count: int, draw: float, above: Floats, partners: Codes
 ) -> tuple[float, float]:
@@ -56,6 +65,45 @@ def _sample_tree(
     return total, draw
 
 
+@lean_kernel
+def _collect_levels(
+    codes: Codes,
+    weights: Floats | None,
+    first: int,
+    last: int,
+    slot: Codes,
+    near: Codes,
+    pull: Floats,
+) -> int:
+    """List the distinct levels of some rows in ``near``, and their weights in ``pull``."""
+    count = 0
+    for row in range(first, last):
+        level = codes[row]
+        if slot[level] < 0:
+            slot[level], near[count], pull[count] = count, level, 0.0
+            count += 1
+        pull[slot[level]] += 1.0 if weights is None else weights[row]
+    for k in range(count):
+        slot[near[k]] = -1
+    return count
+
+
+@kernel
+def _by_first_end(ends: Codes, strengths: Floats, n_vertices: int) -> tuple[Codes, Floats]:
+    """The edges sorted by their first end, so that passes walk through memory in order."""
+    cursor = np.zeros(n_vertices + 1, np.int64)
+    for edge in range(len(ends)):
+        cursor[ends[edge, 0] + 1] += 1
+    cursor = np.cumsum(cursor)
+    moved_ends, moved = np.empty_like(ends), np.empty_like(strengths)
+    for edge in range(len(ends)):
+        place = cursor[ends[edge, 0]]
+        cursor[ends[edge, 0]] += 1
+        moved_ends[place, 0], moved_ends[place, 1] = ends[edge, 0], ends[edge, 1]
+        moved[place] = strengths[edge]
+    return moved_ends, moved
+
+
 @kernel
 def eliminate_groups(
     starts: Ints, codes: Codes, weights: Floats | None, penalty: float, n_levels: int
@@ -68,15 +116,7 @@ def eliminate_groups(
     pull, above = np.empty(n_levels + 1), np.empty(n_levels + 1)
     n_edges, draw = 0, 0.0
     for group in range(len(starts) - 1):
-        count = 0
-        for row in range(starts[group], starts[group + 1]):
-            level = codes[row]
-            if slot[level] < 0:
-                slot[level], near[count], pull[count] = count, level, 0.0
-                count += 1
-            pull[slot[level]] += 1.0 if weights is None else weights[row]
-        for k in range(count):
-            slot[near[k]] = -1
+        count = _collect_levels(codes, weights, starts[group], starts[group + 1], slot, near, pull)
         if penalty > 0:
             near[count], pull[count] = n_levels, penalty
             count += 1
@@ -87,7 +127,7 @@ def eliminate_groups(
                 ends[n_edges, 0], ends[n_edges, 1] = near[k], near[partners[k]]
                 strengths[n_edges] = above[k]
                 n_edges += 1
-    return ends[:n_edges].copy(), strengths[:n_edges].copy()
+    return _by_first_end(ends[:n_edges], strengths[:n_edges], n_levels + 1)
 
 
 @kernel
@@ -160,7 +200,7 @@ def factorize(
     return order, pivots, bounds, targets[: bounds[-1]].copy(), shares[: bounds[-1]].copy()
 
 
-@kernel
+@lean_kernel
 def substitute(
     order: Codes, pivots: Floats, bounds: Ints, targets: Codes, shares: Floats, table: Floats
 ) -> None:
@@ -180,3 +220,62 @@ def substitute(
                 solved = load_some(table, targets[entry] * width + column, count)
                 value = value + solved * spread(shares[entry])
             store_some(table, order[step] * width + column, count, value)
+
+
+@kernel
+def link_levels(
+    starts: Ints, codes: Codes, weights: Floats | None, penalty: float, n_levels: int
+) -> tuple[Codes, Floats, Floats, bool]:
+    """The exact graph among one term's levels: edges, their weights, and those to the ground.
+
+    It gives up, and says so last, once there are half as many edges as rows.
+    """
+    capacity = (starts[-1] - starts[0]) // 2
+    ends, strengths = np.empty((capacity, 2), np.int32), np.empty(capacity)
+    slot, excess = np.full(n_levels, -1, np.int32), np.zeros(n_levels)
+    near, pull = np.empty(n_levels, np.int32), np.empty(n_levels)
+    n_edges = 0
+    for group in range(len(starts) - 1):
+        count = _collect_levels(codes, weights, starts[group], starts[group + 1], slot, near, pull)
+        if n_edges + count * (count - 1) // 2 > capacity:
+            return ends[:0], strengths[:0], excess, False
+        total = penalty
+        for k in range(count):
+            total += pull[k]
+        for k in range(count):
+            if penalty > 0:
+                excess[near[k]] += pull[k] * penalty / total
+            for other in range(k):
+                ends[n_edges, 0], ends[n_edges, 1] = near[k], near[other]
+                strengths[n_edges] = pull[k] * pull[other] / total
+                n_edges += 1
+    ends, strengths = _by_first_end(ends[:n_edges], strengths[:n_edges], n_levels)
+    return ends, strengths, excess, True
+
+
+@lean_kernel
+def graph_product(
+    ends: Codes, strengths: Floats, diagonal: Floats, panel: Floats, out: Floats
+) -> None:
+    """The Laplacian plus a diagonal, times a panel of four columns."""
+    for level in range(len(diagonal)):
+        store(out, level * WIDTH, load(panel, level * WIDTH) * spread(diagonal[level]))
+    for edge in range(len(strengths)):
+        a, b = ends[edge, 0] * WIDTH, ends[edge, 1] * WIDTH
+        flow = (load(panel, a) - load(panel, b)) * spread(strengths[edge])
+        store(out, a, load(out, a) + flow)
+        store(out, b, load(out, b) - flow)
+
+
+@kernel
+def border_product(border: Floats, small: Floats, wide: Floats, out: Floats) -> Floats:
+    """Add ``border @ small`` to ``out``, and return ``border.T @ wide``."""
+    across = np.zeros(small.shape)
+    for level in range(len(border)):
+        own, total = load(wide, level * WIDTH), load(out, level * WIDTH)
+        for k in range(len(small)):
+            entry = spread(border[level, k])
+            total = total + entry * load(small, k * WIDTH)
+            store(across, k * WIDTH, load(across, k * WIDTH) + entry * own)
+        store(out, level * WIDTH, total)
+    return across

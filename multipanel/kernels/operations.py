@@ -37,6 +37,7 @@ def _cut(weights: Floats | None, block: slice) -> Floats | None:
 
 def gram(values: Floats, weights: Floats | None) -> Floats:
     """V'WV."""
+    values = np.ascontiguousarray(values)
     backend = kernels.for_rows(len(values))
     if values.shape[1] > WIDEST_OWN_GRAM:
         # BLAS wins on wide data, and brings threads of its own.
@@ -51,6 +52,7 @@ def gram(values: Floats, weights: Floats | None) -> Floats:
 
 def sums_of_squares(values: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     """Each column's weighted sum of squares about zero, and about its mean."""
+    values = np.ascontiguousarray(values)
     backend = kernels.for_rows(len(values))
     total = len(values) if weights is None else float(weights.sum())
     # Any value of the column serves as a shift that keeps a large mean from cancelling.
@@ -152,9 +154,9 @@ def place_rows(values: Floats, places: Codes) -> Floats:
 
 def take_rows(values: Floats, rows: Codes) -> Floats:
     """``values[rows]``."""
-    out = np.empty((len(rows), values.shape[1]))
-    # With mode="clip", NumPy writes straight into ``out``.
-    run_blocks(lambda b: values.take(rows[b], 0, out[b], mode="clip"), row_blocks(len(rows)))
+    backend = kernels.for_rows(len(rows))
+    values, out = np.ascontiguousarray(values), np.empty((len(rows), values.shape[1]))
+    run_blocks(lambda b: backend.take_rows(values, rows[b], out[b]), row_blocks(len(rows)))
     return out
 
 
@@ -236,16 +238,19 @@ def pick_columns(sources: Sequence[tuple[Floats, int]]) -> Floats:
     return out
 
 
-def transform_difference(left: Floats, right: Floats, change: Floats) -> Floats:
-    """``(left - right) @ change``."""
-    out = np.empty((len(left), change.shape[1]))
+def gram_of_difference(
+    left: Floats, right: Floats, change: Floats, weights: Floats | None
+) -> Floats:
+    """The ``gram`` of ``(left - right) @ change``, which is never held in full."""
+    backend = kernels.for_rows(len(left) if change.shape[1] <= WIDEST_OWN_GRAM else 0)
     # Stretches this short stay in the cache, and BLAS starts no threads of its own for them.
-    step = max(32_768 // change.size, 64)
+    step = max(200_000 // change.size, 256)
 
-    def multiply(block: slice) -> None:
+    def add(block: slice) -> Floats:
+        total = np.zeros((change.shape[1],) * 2)
         for first in range(block.start, block.stop, step):
             rows = slice(first, min(first + step, block.stop))
-            np.matmul(left[rows] - right[rows], change, out=out[rows])
+            total += backend.gram((left[rows] - right[rows]) @ change, _cut(weights, rows))
+        return total
 
-    run_blocks(multiply, row_blocks(len(out)))
-    return out
+    return add_up(run_blocks(add, row_blocks(len(left))))

@@ -66,6 +66,11 @@ def place_rows(values: Floats, places: Codes, out: Floats) -> None:
     out[places] = values
 
 
+def take_rows(values: Floats, rows: Codes, out: Floats) -> None:
+    """``out = values[rows]``."""
+    values.take(rows, axis=0, out=out)
+
+
 def is_function(inner: Codes, outer: Codes, seen: Codes) -> bool:
     """Whether each level of ``inner`` meets only one level of ``outer``. ``seen`` starts at -1."""
     seen[inner] = outer

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
@@ -84,6 +85,24 @@ def run_blocks(job: Callable[[Item], Result], blocks: Sequence[Item]) -> list[Re
         return [job(blocks[0])]
     with running() as runtime:
         return runtime.map(job, blocks)
+
+
+def run_aside(job: Callable[..., Result], *arguments: Any) -> Result:
+    """Run one long kernel in a thread of its own, so that Ctrl-C need not wait for its end."""
+    outcome: Future[Result] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(job(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    thread = threading.Thread(target=work, daemon=True)
+    thread.start()
+    while thread.is_alive():
+        thread.join(0.2)
+        tick("preparing")
+    return outcome.result()
 
 
 def tick(stage: str) -> None:

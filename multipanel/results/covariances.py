@@ -127,13 +127,13 @@ class Covariances:
             raise DataError(
                 f"The sample has a single cluster of {fewest.name}. Cluster on a finer grouping."
             )
-        matrix, one_way = sandwich.clustered(scores, clusters)
+        matrix = sandwich.clustered(scores, clusters)
         notes = list(self._cluster_notes(clusters, fewest))
-        if len(clusters) > 1 and sandwich.has_negative_eigenvalue(matrix, one_way):
+        if len(clusters) > 1 and sandwich.has_negative_eigenvalue(matrix, classical):
             remark = "It is left as it is, so some tests may not be available."
             if request.repair:
                 is_plain = request.convention in ("fixest", "stata")
-                matrix = sandwich.clip_eigenvalues(matrix, None if is_plain else one_way)
+                matrix = sandwich.clip_eigenvalues(matrix, None if is_plain else classical)
                 remark = (
                     "Its negative eigenvalues were set to 0; cov_kwds={'repair': False} keeps them."
                 )

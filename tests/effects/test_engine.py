@@ -126,7 +126,8 @@ def test_trace_by_probes_and_on_grids(path, monkeypatch, keep):
     index = make_index(np.random.default_rng(0), (12, 11, 10), keep)
     *terms, other = [make_term(index, axes) for axes in PAIRS]
     monkeypatch.setattr(projections, "EXACT_TRACE_WORK", 0)
-    monkeypatch.setattr(projections, "PROBES", 1600)  # a standard deviation of 0.14%
+    monkeypatch.setattr(projections, "NOISE_SHARE", 0)
+    monkeypatch.setattr(projections, "MOST_PROBES", 1600)  # a standard deviation of 0.14%
     trace, is_exact = projections.residual_trace(Absorber(terms), other, np.random.default_rng(0))
     z = dummies(other)
     exact = np.trace(z.T @ dense_residuals(terms, z, None, [0, 0]))

@@ -111,35 +111,39 @@ class Moments:
         # Orthonormal regressors and the residual span the same space, and keep all their digits.
         change = np.zeros((len(fit.squares), len(fit.kept) + 1))
         change[fit.kept, :-1], change[:, -1] = fit.whiten, fit.residual_factors()
-        columns = operations.transform_difference(without.columns, given.columns, change)
-        gram = operations.gram(columns, weights)
+        gram = operations.gram_of_difference(without.columns, given.columns, change, weights)
         shares, directions = np.linalg.eigh(gram[:-1, :-1])
         used = shares > LEAST_SHARE
-        whiten = np.zeros((len(gram), int(used.sum())))
-        whiten[:-1] = directions[:, used] / np.sqrt(shares[used])
-        value = float(gram[-1, -1] - np.sum((gram[-1] @ whiten) ** 2))
-        return Equation(value, rank - whiten.shape[1], self._loadings(columns, whiten, traces))
+        whiten = directions[:, used] / np.sqrt(shares[used])
+        value = float(gram[-1, -1] - np.sum((gram[-1, :-1] @ whiten) ** 2))
+        loadings = {}
+        for effect, trace in traces.items():
+            sums = self._sums(without, effect)
+            if given is not self.within and effect not in given.effects:
+                sums -= self._sums(given, effect)
+            loadings[effect] = trace - float(
+                np.sum((sums[:, fit.kept] @ (fit.whiten @ whiten)) ** 2)
+            )
+        return Equation(value, rank - whiten.shape[1], loadings)
 
     def _residual_sum(self, partialled: Partialled, traces: dict[Effect, float]) -> Equation:
         fit = partialled.fit
         _, value = operations.combine_columns(
             partialled.columns, fit.residual_factors(), self.problem.weights
         )
-        whiten = np.zeros((len(fit.squares), len(fit.kept)))
-        whiten[fit.kept] = fit.whiten
-        df = self.problem.nobs - partialled.rank.value - len(fit.kept)
-        return Equation(value, df, self._loadings(partialled.columns, whiten, traces))
+        loadings = {
+            effect: trace
+            - float(np.sum((self._sums(partialled, effect)[:, fit.kept] @ fit.whiten) ** 2))
+            for effect, trace in traces.items()
+        }
+        return Equation(value, self.problem.nobs - partialled.rank.value - len(fit.kept), loadings)
 
-    def _loadings(
-        self, columns: Floats, whiten: Floats, traces: dict[Effect, float]
-    ) -> dict[Effect, float]:
-        """tr(Z'AZ) less what the regression on the orthonormal ``columns @ whiten`` takes of it."""
-        loadings = {}
-        for effect, trace in traces.items():
-            term = self.structure.random[effect]
-            sums = operations.group_sums(term.codes, term.n_levels, columns, self.problem.weights)
-            loadings[effect] = trace - float(np.sum((sums @ whiten) ** 2))
-        return loadings
+    def _sums(self, partialled: Partialled, effect: Effect) -> Floats:
+        """Z'W times the projected columns."""
+        term = self.structure.random[effect]
+        return operations.group_sums(
+            term.codes, term.n_levels, partialled.columns, self.problem.weights
+        )
 
 
 def solve(

@@ -1,0 +1,131 @@
+"""Each package's fit of a workload, from a data frame to slopes and standard errors."""
+
+import json
+import subprocess
+import tempfile
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+
+def regressors(data) -> list[str]:
+    return [name for name in data.columns if name.startswith("x")]
+
+
+def formula(workload, data) -> str:
+    effects = [f"fe({g})" for g in workload.fixed] + [f"re({g})" for g in workload.random]
+    return f"y ~ {' + '.join(regressors(data) + effects)}"
+
+
+def multipanel(workload, data):
+    import multipanel as mp
+
+    cluster = " + ".join(workload.cluster) or None
+    result = mp.fit(formula(workload, data), data, cluster=cluster, weights=workload.weights)
+    return result.params, result.bse
+
+
+def own_within(workload, data):
+    return multipanel(replace(workload, fixed=workload.fixed + workload.random, random=()), data)
+
+
+def _feols(function, workload, data, **options):
+    text = f"y ~ {' + '.join(regressors(data))} | {' + '.join(workload.fixed)}".replace(":", "^")
+    vcov = {"CRV1": "+".join(workload.cluster).replace(":", "^")} if workload.cluster else "iid"
+    result = function(text, data, vcov=vcov, weights=workload.weights, **options)
+    return result.coef(), result.se()
+
+
+def fereg(workload, data):
+    import fereg
+
+    return _feols(fereg.feols, workload, data)
+
+
+def pyfixest(backend, workload, data):
+    import pyfixest as pf
+
+    demeaner = pf.LsmrDemeaner() if backend == "lsmr" else pf.MapDemeaner(backend=backend)
+    return _feols(pf.feols, workload, data, demeaner=demeaner)
+
+
+def linearmodels(workload, data):
+    from linearmodels import PanelOLS
+    from linearmodels.iv import AbsorbingLS
+
+    def code(grouping):
+        return data.groupby(grouping.split(":")).ngroup()
+
+    if workload.fixed == ("i", "t"):
+        panel = data.set_index(["i", "t"])
+        result = PanelOLS(
+            panel.y, panel[regressors(data)], entity_effects=True, time_effects=True
+        ).fit()
+    else:
+        absorb = data[[]].assign(**{g: code(g).astype("category") for g in workload.fixed})
+        model = AbsorbingLS(data.y, data[regressors(data)], absorb=absorb)
+        result = model.fit(
+            cov_type="clustered", clusters=code(workload.cluster[0]), use_cache=False
+        )
+    return result.params, result.std_errors
+
+
+def statsmodels(workload, data):
+    from statsmodels.formula.api import ols
+
+    terms = regressors(data) + [f"C({grouping})" for grouping in workload.fixed]
+    result = ols(f"y ~ {' + '.join(terms)}", data).fit()
+    return result.params, result.bse
+
+
+IN_PYTHON = {
+    "multipanel": multipanel,
+    "own-within": own_within,
+    "fereg": fereg,
+    "pyfixest-map": partial(pyfixest, "rust"),
+    "pyfixest-numba": partial(pyfixest, "numba"),
+    "pyfixest-lsmr": partial(pyfixest, "lsmr"),
+    "linearmodels": linearmodels,
+    "statsmodels": statsmodels,
+}
+
+R_SCRIPT = """
+suppressMessages(library({package})); d <- read.csv('{file}')
+run <- function() coef(summary({call}))
+table <- run()
+times <- replicate(3, system.time(for (k in seq_len({repeats})) run())[['elapsed']])
+cat('[', paste(format(c(min(times), table[c({names}), 1]), digits = 15), collapse = ','), ']')
+"""
+
+
+def in_r(package, workload, data, timeout):
+    """Timed inside R, so that neither its start nor the file counts. Returns seconds and slopes."""
+    names = regressors(data)
+    model = "y ~ " + " + ".join(names + [f"(1 | {grouping})" for grouping in workload.random])
+    call = (
+        f"lmer({model}, d)"
+        if package == "lme4"
+        else f"plm({model}, d, index = c('i', 't'), effect = 'twoways')"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "data.csv")
+        data.to_csv(file, index=False)
+        script = R_SCRIPT.format(
+            package=package,
+            file=file.as_posix(),
+            call=call,
+            repeats=workload.repeats,
+            names=", ".join(map(repr, names)),
+        )
+        output = subprocess.run(
+            ["Rscript", "-"],
+            input=script,
+            capture_output=True,
+            text=True,
+            check=True,
+            timeout=timeout,
+        )
+    seconds, *slopes = json.loads(output.stdout)
+    return seconds, np.array(slopes)

@@ -1,0 +1,83 @@
+"""What the speed benchmark fits, and which peers it sets beside multipanel."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.panels import careers, flows, prices
+
+PAIRS = ("i:j", "i:t", "j:t")
+PYFIXEST = ("pyfixest-map", "pyfixest-numba", "pyfixest-lsmr")
+
+
+@dataclass(frozen=True)
+class Workload:
+    """y on all the x columns. Peers' slopes must agree with ours to ``tolerance``."""
+
+    data: Callable[[], pd.DataFrame]
+    fixed: tuple[str, ...] = ()
+    random: tuple[str, ...] = ()
+    cluster: tuple[str, ...] = ()
+    weights: str | None = None
+    repeats: int = 1
+    peers: tuple[str, ...] = ("fereg",)
+    tolerance: float = 1e-6
+
+
+def _keys_as(dtype: str) -> pd.DataFrame:
+    data = flows(200, 40)
+    return data.assign(**{key: (key + data[key].astype(str)).astype(dtype) for key in "ijt"})
+
+
+def _with_holes() -> pd.DataFrame:
+    data, rng = flows(200, 40), np.random.default_rng(0)
+    return data.assign(**{c: data[c].mask(rng.random(len(data)) < 0.025) for c in ("y", "x1")})
+
+
+def _with_weights() -> pd.DataFrame:
+    data = flows(200, 40)
+    return data.assign(w=np.random.default_rng(0).lognormal(size=len(data)))
+
+
+def _with_more_regressors() -> pd.DataFrame:
+    data, rng = flows(200, 40), np.random.default_rng(0)
+    return data.assign(**{f"x{k}": rng.standard_normal(len(data)) for k in range(4, 21)})
+
+
+_FLOWS = Workload(partial(flows, 200, 40), PAIRS, cluster=("i:j",))
+_CAREERS = Workload(partial(careers, 1_000_000), ("i", "j", "t"), cluster=("i",))
+_EXOGENOUS = partial(flows, 535, 50, exogenous=True)
+
+WORKLOADS = {
+    "flows-1m": replace(_FLOWS, peers=("fereg", *PYFIXEST, "linearmodels")),
+    "flows-10m": replace(_FLOWS, data=partial(flows, 535, 50), peers=("fereg", *PYFIXEST)),
+    "careers-1m": replace(
+        _CAREERS, data=partial(careers, 100_000), peers=("fereg", "pyfixest-lsmr")
+    ),
+    "careers-10m": _CAREERS,
+    "careers-far-10m": replace(_CAREERS, data=partial(careers, 1_000_000, 50_000)),
+    "prices-37m": Workload(
+        partial(prices, 1000), ("product:store", "product:chain:week"), cluster=("store",)
+    ),
+    "random-10m": Workload(_EXOGENOUS, random=PAIRS, peers=("own-within",), tolerance=1e-3),
+    "mixed-10m": Workload(_EXOGENOUS, PAIRS[:2], PAIRS[2:], peers=("own-within",), tolerance=1e-3),
+    "small-200-times": Workload(
+        partial(careers, 100),
+        ("i", "t"),
+        repeats=200,
+        peers=("fereg", *PYFIXEST, "linearmodels", "statsmodels", "plm"),
+    ),
+    # lme4 estimates the variances by REML, so its slopes differ a little.
+    "random-6k": Workload(
+        partial(flows, 30, 10, exogenous=True), random=PAIRS, peers=("lme4",), tolerance=1e-3
+    ),
+    "strings": replace(_FLOWS, data=partial(_keys_as, "str")),
+    "categories": replace(_FLOWS, data=partial(_keys_as, "category")),
+    "missing": replace(_FLOWS, data=_with_holes),
+    "weights": replace(_FLOWS, data=_with_weights, weights="w"),
+    "20-regressors": replace(_FLOWS, data=_with_more_regressors),
+    "two-way-clusters": replace(_FLOWS, cluster=("i", "j")),
+}

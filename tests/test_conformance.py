@@ -1,0 +1,177 @@
+"""What every estimator in the registry must do, under every covariance that it takes."""
+
+import pickle
+
+import duckdb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+
+import multipanel as mp
+from multipanel.estimators.features import Feature
+from multipanel.estimators.registry import REGISTRY
+from tests.support import panel
+
+# A model that has the feature. An estimator is tried with each that it needs or accepts.
+TERMS = {
+    Feature.FIXED_EFFECTS: "fe(i:j)",
+    Feature.RANDOM_EFFECTS: "re(i:t) + re(j:t)",
+    Feature.FIXED_SLOPES: "fe(0 + w | j)",
+}
+COVARIANCES = [{}, {"cov_type": "HC1"}, {"cluster": "i + j"}]
+FOR_ROWS = [{"cov_type": "newey_west"}, {"cov_type": "driscoll_kraay"}]
+
+
+def cases():
+    for name, estimator in REGISTRY.items():
+        needed = [TERMS[feature] for feature in estimator.needs]
+        optional = [terms for feature, terms in TERMS.items() if feature in estimator.accepts]
+        for terms in dict.fromkeys([(*needed,), (*needed, *optional)]):
+            for options in COVARIANCES + ([] if name == "between" else FOR_ROWS):
+                formula = " + ".join(["y ~ x + z + b", *terms])
+                yield pytest.param(
+                    (formula, {"method": name, "index": ["i", "j", "t"], **options}),
+                    id=f"{name}-{len(terms)}-{[*options.values()]}",
+                )
+
+
+@pytest.fixture(params=list(cases()))
+def case(request):
+    formula, options = request.param
+    return lambda data, **more: mp.fit(formula, data, **options, **more)
+
+
+@pytest.fixture
+def data():
+    """Values that float32 holds exactly, so that every dtype has the same data."""
+    frame = panel(shape=(9, 9, 7)).assign(b=lambda d: (d.f > 1) * 1)
+    return frame.assign(**{name: frame[name].astype(np.float32).astype(float) for name in "xyzw"})
+
+
+def assert_same(result, expected):
+    assert (result.nobs, result.df_resid) == (expected.nobs, expected.df_resid)
+    for name in ("params", "bse", "variance_components", "rsquared", "fvalue"):
+        assert_allclose(getattr(result, name), getattr(expected, name), 1e-7, err_msg=name)
+    assert_allclose(result.hausman().statistic, expected.hausman().statistic, 1e-6)
+
+
+def test_row_order_and_the_callers_labels(case, data):
+    data.index = data.index.map("row {}".format)
+    shuffled = data.sample(frac=1, random_state=0)
+    result, expected = case(shuffled), case(data)
+    assert_same(result, expected)
+    assert_allclose(result.resid, expected.resid[result.resid.index], atol=1e-9)
+    if result.method != "between":
+        assert list(result.resid.index) == [row for row in shuffled.index if row in result.resid]
+    if result.method not in ("between", "first_difference"):
+        assert_allclose(result.resid + result.fittedvalues, shuffled.y[result.resid.index])
+
+
+def test_relabelled_levels(case, data):
+    relabelled = data.assign(
+        i=(data.i * 5 % 9).map("n{}".format), j=10**15 - data.j * 10**9, t=data.t * 5 + 1990
+    )
+    assert_same(case(relabelled), case(data))
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_units(case, data, scale):
+    expected = case(data)
+    for column in "xy":
+        result = case(data.assign(**{column: data[column] * scale}))
+        assert_allclose(result.tvalues, expected.tvalues, 1e-7)
+        assert_allclose(
+            [result.fvalue, result.hausman().statistic],
+            [expected.fvalue, expected.hausman().statistic],
+            1e-6,
+        )
+
+
+@pytest.mark.parametrize(
+    "dtypes",
+    [
+        {"i": "int8", "j": "uint16", "t": "float32", "x": "float32", "b": "bool"},
+        {"i": "Int64", "j": "string", "t": "Int16", "x": "Float64", "y": "Float32", "b": "boolean"},
+        {
+            "i": "category",
+            "j": "string[pyarrow]",
+            "t": "category",
+            "x": "float64[pyarrow]",
+            "b": "int8[pyarrow]",
+        },
+        dict.fromkeys("ijtxyb", object),
+    ],
+    ids=["small", "nullable", "arrow", "object"],
+)
+def test_dtypes(case, data, dtypes):
+    assert_same(case(data.astype(dtypes)), case(data))
+
+
+def test_kinds_of_frame_with_missing_values(case, data, tmp_path):
+    data["i"] = data.i.map("n{}".format)
+    holed = data.astype({"j": "Int64", "b": "boolean"})
+    for row, column in enumerate("xyijb"):
+        holed.loc[row, column] = None
+    # A missing label drops its row only if the model uses that column.
+    unused = [
+        row for row, name in enumerate("xyijb") if f"missing {name}" not in case(holed).dropped
+    ]
+    assert set(unused) <= {2, 3}
+    expected, table = case(data.iloc[[*unused, *range(5, len(data))]]), pa.Table.from_pandas(holed)
+    holed.to_csv(tmp_path / "data.csv", index=False)
+    polars = pl.from_arrow(table)
+    frames = [
+        holed,
+        holed.set_index(["i", "j", "t"]),
+        table,
+        polars,
+        polars.lazy(),
+        duckdb.from_arrow(table),
+    ]
+    for frame in [*frames, polars.cast({"i": pl.Categorical}), tmp_path / "data.csv"]:
+        assert_same(case(frame), expected)
+
+
+def test_input_is_untouched(case, data):
+    data.loc[0, "x"] = np.nan
+    before = data.copy()
+    case(data, weights="w").summary()
+    pd.testing.assert_frame_equal(data, before)
+
+
+def test_weights(case, data):
+    assert_allclose(case(data, weights=np.full(len(data), 3.0)).tvalues, case(data).tvalues, 1e-7)
+    assert_same(case(data, weights=data.w.mask(data.index < 20, 0)), case(data[20:], weights="w"))
+    if Feature.FREQUENCIES in REGISTRY[case(data).method].accepts:
+        repeated = data.loc[data.index.repeat(data.f)]
+        assert_same(case(data, weights="f", weights_type="frequency"), case(repeated))
+
+
+def test_compiled_kernels_give_the_same(case, data, request):
+    expected = case(data)
+    request.getfixturevalue("compiled")
+    assert_same(case(data, tol=1e-10), expected)
+
+
+def test_pickles_summaries_and_tables(case, data):
+    result = case(data)
+    summary = result.summary()
+    for copy in (result, result.without_data()):
+        assert pickle.loads(pickle.dumps(copy)).summary() == summary
+    for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_markdown()):
+        assert f"{result.params['x']:.4f}" in text
+    assert list(result.tidy().index) == list(result.params.index)
+    assert result.glance().method.item() == result.method
+    assert result.method in result.model.methods
+    assert result.method in mp.methods().index
+
+
+@pytest.mark.parametrize("kind", ["HC0", "HC2", "HC3"])
+def test_frequency_weights_under_leverage_corrections(data, kind):
+    formula, repeated = "y ~ center(x) + fe(i:j) + fe(t)", data.loc[data.index.repeat(data.f)]
+    weighted = mp.fit(formula, data, weights="f", weights_type="frequency", cov_type=kind)
+    assert_same(weighted, mp.fit(formula, repeated, cov_type=kind))
+    assert weighted.llf == pytest.approx(mp.fit(formula, repeated).llf)
