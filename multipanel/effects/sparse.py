@@ -68,10 +68,10 @@ class ExplicitMatrix:
             or border * system.size > rows.n_rows
         ):
             return None
-        *graph, is_whole = laplacian.link_levels(
+        ends, strengths, excess, is_whole = laplacian.link_levels(
             rows.starts, term.codes, system.weights, float(system.lead.penalty), term.n_levels
         )
-        return cls(system, at, (graph[0], graph[1], graph[2])) if is_whole else None
+        return cls(system, at, (ends, strengths, excess)) if is_whole else None
 
     def product(self, panel: Floats) -> Floats:
         from multipanel.kernels import laplacian
