@@ -1,0 +1,84 @@
+"""Bias, coverage and test size by simulation: ``python -m benchmarks.validity [DRAWS]``.
+
+Every design is a 20 x 20 x 10 panel without self flows, of which 70% of the rows are kept.
+"""
+
+import sys
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+import multipanel as mp
+
+PAIRS = {"i:j": 1.0, "i:t": 0.5, "j:t": 0.25}
+FIXED = " + fe(i:j) + fe(i:t) + fe(j:t)"
+TRUTH = "x1 = 1, x2 = -0.5"
+
+
+@dataclass(frozen=True)
+class Design:
+    """``effects`` are the true variances. The regressors share ``correlation`` of the effects."""
+
+    label: str
+    terms: str
+    effects: dict[str, float]
+    correlation: float = 0.0
+    options: dict[str, str] = field(default_factory=dict)
+
+
+DESIGNS = [
+    Design("ols", "", {}),
+    Design("ols, clustered", "", {"i:j": 1.0}, options={"cluster": "i:j"}),
+    Design("within", FIXED, PAIRS, 0.5),
+    Design("within, clustered", FIXED, PAIRS, 0.5, {"cluster": "i:j"}),
+    Design("between, HC3", "", {"i:j": 1.0}, options={"method": "between", "cov_type": "HC3"}),
+    Design(
+        "first_difference, clustered",
+        FIXED,
+        PAIRS,
+        0.5,
+        {"method": "first_difference", "cluster": "i:j"},
+    ),
+    Design("swar", FIXED.replace("fe(", "re("), PAIRS),
+    Design("swar, clustered", FIXED.replace("fe(", "re("), PAIRS, options={"cov_type": "cluster"}),
+    Design("swar, mixed", FIXED.replace("fe(j:t)", "re(j:t)"), PAIRS),
+]
+
+
+def draw(design: Design, seed: int) -> dict[str, float]:
+    data = mp.datasets.simulate(
+        effects=design.effects, correlation=design.correlation, keep=0.7, self_flows=False, rng=seed
+    )
+    result = mp.fit(f"y ~ x1 + x2{design.terms}", data, index=["i", "j", "t"], **design.options)
+    hausman = result.hausman()
+    return {
+        "error": result.params["x1"] - 1,
+        "covered": result.t_test("x1 = 1").pvalue > 0.05,
+        "F": result.f_test(TRUTH).pvalue < 0.05,
+        "Hausman": hausman.pvalue < 0.05 if hausman.applies else np.nan,
+    }
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", mp.MultipanelWarning)
+    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
+    missing = set(mp.methods().index) - {design.label.partition(",")[0] for design in DESIGNS}
+    if missing:
+        sys.exit(f"No design for: {', '.join(sorted(missing))}")
+    print(
+        f"{draws:,} draws\n{'':28}{'bias':>9}{'s.d.':>8}{'coverage':>10}{'F size':>8}{'Hausman size':>14}"
+    )
+    for design in DESIGNS:
+        found = pd.DataFrame([draw(design, seed) for seed in range(draws)], dtype=float)
+        mean = found.mean()
+        hausman = "" if np.isnan(mean.Hausman) else f"{mean.Hausman:.1%}"
+        print(
+            f"{design.label:28}{mean.error:9.4f}{found.error.std():8.4f}{mean.covered:10.1%}{mean.F:8.1%}{hausman:>14}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()
