@@ -68,7 +68,8 @@ def main() -> None:
     if missing:
         sys.exit(f"No design for: {', '.join(sorted(missing))}")
     print(
-        f"{draws:,} draws\n{'':28}{'bias':>9}{'s.d.':>8}{'coverage':>10}{'F size':>8}{'Hausman size':>14}"
+        f"{draws:,} "
+        f"draws\n{'':28}{'bias':>9}{'s.d.':>8}{'coverage':>10}{'F size':>8}{'Hausman size':>14}"
     )
     for design in DESIGNS:
         found = pd.DataFrame([draw(design, seed) for seed in range(draws)], dtype=float)

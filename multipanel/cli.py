@@ -59,6 +59,8 @@ def _pairs(text: str) -> dict[str, Any]:
         except ValueError:
             return value
 
+    if "=" not in text and ":" not in text:
+        raise argparse.ArgumentTypeError("write name=value, with commas between several")
     if text.lstrip().startswith("{"):
         return dict(json.loads(text))
     return {

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, overload
 
@@ -11,19 +11,17 @@ import pandas as pd
 
 from multipanel.api import plan as planning
 from multipanel.api.models import Model, build_model
-from multipanel.arrays import Mask
+from multipanel.api.parts import Part, split
 from multipanel.data.build import Needs, SampleOptions, build_sample
 from multipanel.data.panel import PanelIndex, read_index
-from multipanel.data.source import Source
+from multipanel.data.source import Source, snapshot
 from multipanel.data.workspace import Workspace
 from multipanel.effects import Absorber
 from multipanel.errors import (
     FormulaError,
     MultipanelError,
-    Note,
     OptionError,
     check_choice,
-    count_of,
     did_you_mean,
     warn,
 )
@@ -32,7 +30,7 @@ from multipanel.estimators.options import Options
 from multipanel.estimators.problem import terms_of
 from multipanel.estimators.registry import REGISTRY
 from multipanel.estimators.regression import not_converged
-from multipanel.formula import ModelSpec, Product, Variable, parse, parse_grouping
+from multipanel.formula import ModelSpec, Product, Variable, parse
 from multipanel.formula.syntax import Name, Unary
 from multipanel.formula.tokens import quote
 from multipanel.kernels.runtime import running
@@ -42,18 +40,34 @@ from multipanel.results.results import Results
 MODEL_OPTIONS = (*planning.INDEX_OPTIONS, *planning.SAMPLE_OPTIONS, "family")
 
 
-def model(formula: str | ModelSpec, data: Any, **options: Any) -> Model:
+def model(
+    formula: str | ModelSpec,
+    data: Any,
+    *,
+    index: Sequence[str] | None = None,
+    time: str | bool | None = None,
+    period: float | str | None = None,
+    family: str = "gaussian",
+    weights: Any = None,
+    weights_type: str = "analytic",
+    subset: Any = None,
+    missing: str = "drop",
+    singletons: str | None = None,
+    context: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> Model:
     """Parse a formula, check it against the data, and build the sample.
 
     ``data`` is a pandas or polars frame, an Arrow table, a DuckDB relation or a CSV file's path.
-    The options are ``index``, ``time``, ``period``, ``weights``, ``weights_type``, ``subset``,
-    ``missing``, ``singletons``, ``context`` and ``family``.
+    ``index`` names the unit and, last, the time; only lags and some methods and covariances need
+    it.
 
     >>> import multipanel as mp
     >>> mp.model("y ~ x1 + fe(i:j)", mp.datasets.simulate(), index=["i", "j", "t"]).methods
     ['within', 'between', 'first_difference']
     """
-    for name in options.keys() - set(MODEL_OPTIONS):
+    options = {name: value for name, value in locals().items() if name in MODEL_OPTIONS}
+    for name in unknown:
         raise OptionError(
             f"mp.model has no option {name}=.{did_you_mean(name, MODEL_OPTIONS)} Its options are "
             f"{', '.join(MODEL_OPTIONS)}; those of the estimation go to model.fit."
@@ -114,14 +128,18 @@ def fit(
     ]
     results, labels = [], []
     with running(plans[0].threads, plans[0].progress):
-        for label, part in _parts(workspace, by):
+        parts = (
+            [Part("", workspace)]
+            if by is None
+            else split(workspace, by, specs, sample_options, plans[0].request)
+        )
+        for part in parts:
             for number, (spec, plan) in enumerate(zip(specs, plans, strict=True), 1):
-                labels.append(f"({number}) {label}".strip() if is_list else label)
+                labels.append(f"({number}) {part.label}".strip() if is_list else part.label)
                 try:
-                    built = build_model(
-                        spec, workspace, replace(sample_options, part=part), plan.needs
-                    )
-                    results.append(built._run(plan))
+                    own_options = replace(sample_options, part=part.rows)
+                    built = build_model(spec, part.workspace, own_options, plan.needs)
+                    results.append(built._run(plan, part.notes))
                 except MultipanelError as error:
                     if not labels[-1]:
                         raise
@@ -162,7 +180,9 @@ def within(
     >>> mp.within(data, "fe(g)", ["x"])["x"].tolist()
     [-1.0, 1.0, -2.0, 2.0]
     """
-    names = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
+    names = list(
+        dict.fromkeys([columns] if isinstance(columns, str) else () if columns is None else columns)
+    )
     terms = parse(f"_ ~ {effects}")
     if not terms.fixed or terms != ModelSpec(terms.outcome, effects=terms.fixed):
         raise FormulaError(
@@ -193,28 +213,16 @@ def _spec(formula: str | ModelSpec, options: SampleOptions) -> ModelSpec:
 
 def _sample_options(given: Mapping[str, Any]) -> SampleOptions:
     check_choice("family", given.get("family"), (None, "gaussian"))
-    return SampleOptions(
-        **{name: given[name] for name in planning.SAMPLE_OPTIONS if given.get(name) is not None}
-    )
+    own = {
+        name: snapshot(given[name])
+        for name in planning.SAMPLE_OPTIONS
+        if given.get(name) is not None
+    }
+    if isinstance(own.get("context"), Mapping):
+        own["context"] = {name: snapshot(value) for name, value in own["context"].items()}
+    return SampleOptions(**own)
 
 
 def _workspace(data: Any, given: Mapping[str, Any], is_shared: bool) -> Workspace:
     source = Source(data)
     return Workspace(source, read_index(source, *map(given.get, planning.INDEX_OPTIONS)), is_shared)
-
-
-def _parts(workspace: Workspace, by: str | None) -> Iterator[tuple[str, Mask | None]]:
-    if by is None:
-        yield "", None
-        return
-    if not isinstance(by, str):
-        raise OptionError("by= takes a grouping, such as 'region' or 'region:sector'.")
-    key = workspace.key(parse_grouping(by))
-    codes, first_rows = np.unique(key.codes, return_index=True)
-    if key.missing is not None:
-        warn(
-            [Note(f"{count_of(int(key.missing.sum()), 'row')} with missing {by} are in no model.")]
-        )
-    for code, row in zip(codes, first_rows, strict=True):
-        if code >= 0:
-            yield key.describe(int(row)), key.codes == code

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from multipanel.data.build import Needs, SampleOptions, build_sample
 from multipanel.data.mask import SINGLETON
 from multipanel.data.sample import Recipe, Sample
 from multipanel.data.workspace import Workspace
-from multipanel.errors import UnsupportedError, warn
+from multipanel.errors import Note, UnsupportedError, warn
 from multipanel.estimators import registry
 from multipanel.estimators.features import Feature
 from multipanel.formula import ModelSpec
@@ -52,23 +53,38 @@ class Model:
         with running():
             return explain(self._sample, self._features)
 
-    def fit(self, method: str | None = None, **options: Any) -> Results:
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        cluster: Any = None,
+        small_sample: str | None = None,
+        **options: Any,
+    ) -> Results:
         """Estimate the model, by default with the first of ``methods``.
 
-        The options are ``cov_type``, ``cov_kwds``, ``cluster``, ``small_sample``, ``convention``,
-        ``tol``, ``maxiter``, ``rng``, ``threads``, ``progress``, and the method's own.
+        The further options are ``convention``, ``tol``, ``maxiter``, ``rng``, ``threads``,
+        ``progress``, and the method's own, which ``mp.methods()`` lists.
 
         >>> import multipanel as mp
         >>> model = mp.model("y ~ x1 + fe(i:j) + re(j:t)", mp.datasets.simulate())
         >>> model.fit(cluster="i:j + j:t").method
         'swar'
         """
+        options.update(
+            cov_type=cov_type, cov_kwds=cov_kwds, cluster=cluster, small_sample=small_sample
+        )
         plan = make_plan(self.spec, self._recipe.index, self._options, method, options)
         with running(plan.threads, plan.progress):
             return self._suited_to(plan.needs)._run(plan)
 
     def __repr__(self) -> str:
         return f"<Model: {self.spec}>"
+
+    def __deepcopy__(self, memo: object) -> Model:
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_options": self._bare_options()}
@@ -99,7 +115,7 @@ class Model:
             return self
         return build_model(self.spec, sample.workspace("This fit"), self._options, needs)
 
-    def _run(self, plan: Plan) -> Results:
+    def _run(self, plan: Plan, notes: tuple[Note, ...] = ()) -> Results:
         sample, estimator = self._sample, plan.estimator
         estimate = estimator.fit(sample, plan.options)
         fit = Fit(
@@ -110,7 +126,7 @@ class Model:
             recipe=sample.recipe,
             n_rows=sample.layout.n_rows,
             dropped={**sample.dropped, **estimate.dropped},
-            sample_notes=sample.notes,
+            sample_notes=notes + sample.notes,
             convention=plan.options.convention,
             threads=plan.threads,
         )

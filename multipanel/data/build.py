@@ -12,7 +12,7 @@ import numpy as np
 from multipanel.arrays import Floats, Mask
 from multipanel.data.columns import Numbers, as_floats
 from multipanel.data.design import Design, Values, plan_design
-from multipanel.data.evaluator import Evaluator, Value, has_state
+from multipanel.data.evaluator import Evaluator, Value, has_state, is_column
 from multipanel.data.layout import Layout, arrange
 from multipanel.data.mask import OUTSIDE_SUBSET, RowMask
 from multipanel.data.sample import EffectRecipe, Recipe, Sample
@@ -101,8 +101,14 @@ def build_sample(
     index = workspace.index
     if any(syntax.functions_in(variable.expression) & syntax.SHIFTS for variable in values):
         index = replace(index, period=workspace.periods("lag()")[1])
-    used = {node_name(node) for v in values for node in syntax.walk(v.expression)}
-    context = {name: value for name, value in options.context.items() if name in used}
+    used = {_name_of(node) for v in values for node in syntax.walk(v.expression)}
+    grouped_by = {name for grouping in layout.factors for name in grouping.columns}
+    context = {
+        name: value
+        for name, value in options.context.items()
+        if name in used
+        and (callable(value) or not (name in workspace.source or is_column(value, n_rows)))
+    }
     outcome, offset = _floats(values[spec.outcome]), sum_offsets(spec, values)
     return Sample(
         recipe=Recipe(spec, design, recipes, state, index, context, options.describe_weights()),
@@ -115,12 +121,12 @@ def build_sample(
         ),
         is_frequency=options.weights_type == "frequency",
         dropped=mask.dropped,
-        notes=tuple(mask.notes()),
+        notes=(*workspace.source.notes(used, grouped_by), *mask.notes()),
         source=workspace.source,
     )
 
 
-def node_name(node: syntax.Expression) -> str | None:
+def _name_of(node: syntax.Expression) -> str | None:
     if isinstance(node, syntax.Name):
         return node.name
     return node.function if isinstance(node, syntax.Call) else None

@@ -78,14 +78,20 @@ def number_periods(time: Labels, name: str, period: Period | None) -> tuple[Ints
 
 
 def looks_like_year_and_month(time: Labels) -> bool:
-    """Whether integers such as 201912 and 202001, or 20194 and 20201, stand for dates."""
-    if time.labels.dtype.kind not in "iu":
+    """Whether numbers such as 201912, 1912, 20194 or 2019.4 stand for a year and a part of it."""
+    if time.labels.dtype.kind not in "fiu" or time.labels.empty:
         return False
-    values = time.labels.to_numpy(np.int64)
-    for base, last in ((10, 4), (100, 53), (10_000, 1231)):
-        years, parts = np.divmod(values, base)
-        if 1800 <= years.min() < years.max() <= 2200 and parts.min() >= 1 and parts.max() <= last:
-            return True
+    values = time.labels.to_numpy(float)
+    is_whole = bool(np.all(values == np.rint(values)))
+    for base, last in ((10, 4), (100, 12), (100, 53), (10_000, 1231))[: 4 if is_whole else 2]:
+        codes = values if is_whole else values * base
+        if not np.isfinite(codes).all() or np.abs(codes - np.rint(codes)).max() > 0.05:
+            continue
+        years, parts = np.divmod(np.rint(codes), base)
+        if parts.min() >= 1 and parts.max() <= last and years.min() < years.max():
+            turns_year = last == 12 and years.max() < 100 and {1, 12} <= set(parts.tolist())
+            if turns_year or (years.min() >= 1800 and years.max() <= 2200):
+                return True
     return False
 
 

@@ -15,7 +15,7 @@ from multipanel.arrays import Floats
 from multipanel.data.columns import Numbers
 from multipanel.data.evaluator import Categories, Matrix, Value
 from multipanel.data.layout import Layout
-from multipanel.errors import DataError, FormulaError, LimitError, did_you_mean
+from multipanel.errors import DataError, FormulaError, LimitError
 from multipanel.formula import Product, Variable
 from multipanel.formula.tokens import MOST_COLUMNS
 
@@ -181,10 +181,9 @@ def _piece(variable: Variable, value: Value, levels: pd.Index | None, is_full: b
         matrix = contrast.get_coding_matrix(labels, reduced_rank=not is_full)
         pattern = contrast.get_factor_format(labels, reduced_rank=not is_full)
     except (ValueError, TypeError) as error:
-        base = getattr(contrast, "base", "")
         raise DataError(
             f"{variable} cannot be coded: {str(error)[:200]} Choose a reference level that is in "
-            f"the sample.{did_you_mean(base, labels)}"
+            f"the sample, such as {labels[0]!r}."
         ) from None
     names = tuple(pattern.format(name=variable.name, field=field) for field in matrix.columns)
     return Piece(variable, names, levels, matrix.to_numpy(float))

@@ -60,7 +60,7 @@ class Evaluator:
     """``state`` holds what center(), bs() and the like learnt, so that a prediction replays it.
 
     They learn from ``rows``, the sample, where that is known. Under a lag they learn from all rows,
-    since a lag reaches outside the sample.
+    since a lag reaches outside the sample. In a replay, ``context`` holds the fit's constants.
     """
 
     workspace: Workspace
@@ -69,6 +69,7 @@ class Evaluator:
     rows: Mask | None = None
     repeats: Floats | None = None
     is_shifted: bool = False
+    is_replay: bool = False
 
     def variable(self, variable: Variable) -> Value:
         """A variable as numbers, several columns or categories."""
@@ -137,18 +138,22 @@ class Evaluator:
 
     def _look_up(self, name: str) -> Any:
         source = self.workspace.source
-        if name in source:
+        is_constant = self.is_replay and name in self.context and not callable(self.context[name])
+        if name in source and not is_constant:
             return self.workspace.column(name)
         if name in self.context:
             value = self.context[name]
-            if hasattr(value, "__array__") and np.ndim(value) == 1:
-                is_column = len(value) == source.n_rows or isinstance(value, pd.Series)
-                return source.outside_column(value, name) if is_column else list(value)
-            return list(value) if isinstance(value, tuple | set | range) else value
+            if not self.is_replay and is_column(value, source.n_rows):
+                return source.outside_column(value, name)
+            is_array = hasattr(value, "__array__") and np.ndim(value) == 1
+            return list(value) if is_array or isinstance(value, tuple | set | range) else value
         if name in syntax.CONTRASTS:
             return self._call(Call(name, ()))
         if name not in _CONSTANTS:
-            source.require(name, " A name from outside the data must be passed in context=.")
+            advice = " A name from outside the data must be passed in context=."
+            source.require(
+                name, " New data need every variable of the model." if self.is_replay else advice
+            )
         return _CONSTANTS[name]
 
     def _chain(self, expressions: tuple[Expression, ...], symbols: tuple[str, ...]) -> Any:
@@ -250,6 +255,12 @@ class Evaluator:
         spread = np.full((len(values), result.values.shape[1]), np.nan)
         spread[rows] = result.values
         return Matrix(spread, result.labels) if result.labels else Numbers(spread[:, 0])
+
+
+def is_column(value: Any, n_rows: int) -> bool:
+    """Whether a value of the context goes with the rows of the data."""
+    is_array = hasattr(value, "__array__") and np.ndim(value) == 1
+    return isinstance(value, pd.Series) or (is_array and len(value) == n_rows)
 
 
 def has_state(variable: Variable) -> bool:

@@ -101,7 +101,7 @@ class Layout:
             position[rows] = np.arange(len(rows))
             places = position[places]
         if len(values) == len(places):
-            return pd.Series(values[places], self.row_labels, copy=False)
+            return pd.Series(values[places], self.row_labels.copy(), copy=False)
         kept = places >= 0
         return pd.Series(values[places[kept]], self.row_labels[kept], copy=False)
 

@@ -58,7 +58,8 @@ class RowMask:
                 "subset= must be true or false for each row. Pass a boolean mask, or a condition "
                 "such as 'year >= 2000'."
             )
-        self.drop(chosen != 1, OUTSIDE_SUBSET, is_fault=False)
+        self.drop(chosen == 0, OUTSIDE_SUBSET, is_fault=False)
+        self.drop(np.isnan(chosen), "missing subset condition")
 
     def require_finite(self, name: str, values: Floats) -> None:
         if not all_finite(values):

@@ -80,6 +80,10 @@ def compare(symbol: str, left: Operand, right: Operand) -> Any:
     try:
         if isinstance(left.value, Labels) and isinstance(right.value, Labels):
             a, b, _ = share_labels(left.value, right.value)
+            if symbol not in ("==", "!=") and (left.value.is_ordered or right.value.is_ordered):
+                if not left.value.labels.equals(right.value.labels):
+                    raise TypeError("their categories differ")
+                a, b = left.value.codes, right.value.codes
             return np.where((a < 0) | (b < 0), np.nan, test(a, b))
         if isinstance(left.value, Labels) and not isinstance(right.value, Numbers):
             return _compare_labels(test, left.value, left.name, right.value)
@@ -88,10 +92,10 @@ def compare(symbol: str, left: Operand, right: Operand) -> Any:
     except (TypeError, KeyError):
         raise DataError(
             f"{left.name} and {right.name} cannot be compared with {symbol}. Use values "
-            "of one type."
+            "of one type and, for ordered categories, of one list of levels."
         ) from None
     undefined = np.isnan(left.number()) | np.isnan(right.number())
-    return np.where(undefined, np.nan, test(_exact(left), _exact(right)))
+    return np.where(undefined, np.nan, test(_exact(left, right), _exact(right, left)))
 
 
 def is_in(column: Operand, choices: Operand) -> Floats:
@@ -107,7 +111,7 @@ def is_in(column: Operand, choices: Operand) -> Floats:
 
 def _compare_labels(test: Operation, column: Labels, name: str, value: object) -> Floats:
     _check_kinds(column, name, value)
-    if column.is_ordered and value in column.labels:
+    if column.is_ordered and column.labels.dtype.kind not in "fiub" and test(0, 1) != test(1, 0):
         return column.spread(test(pd.RangeIndex(len(column.labels)), column.labels.get_loc(value)))
     return column.spread(test(column.labels, value))
 
@@ -127,9 +131,12 @@ def _check_kinds(column: Labels, name: str, value: object) -> None:
         raise text_error(column, name)
 
 
-def _exact(operand: Operand) -> Any:
-    """Integer ids beyond 2**53 must not meet as floats."""
+def _exact(operand: Operand, other: Operand) -> Any:
+    """Integer ids beyond 2**53 must not meet as floats, and 0.3 must equal a float32 0.3."""
     if isinstance(operand.value, Numbers):
         values = operand.value.values
         return values if values.dtype.kind in "iu" else operand.number()
+    if isinstance(operand.value, float) and isinstance(other.value, Numbers):
+        dtype = other.value.values.dtype
+        return dtype.type(operand.value) if dtype.kind == "f" else operand.value
     return operand.value if isinstance(operand.value, int) else operand.number()

@@ -10,10 +10,11 @@ import pandas as pd
 
 from multipanel.arrays import Ints
 from multipanel.data.calendar import Period, read_period
+from multipanel.data.keys import key_of_column
 from multipanel.data.source import Source
 from multipanel.errors import OptionError
 from multipanel.formula import Grouping
-from multipanel.kernels.operations import table_limit
+from multipanel.kernels.operations import is_nested, table_limit
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +49,16 @@ def read_index(
     for name in [*names, *([time_name] if time_name else [])]:
         source.require(name)
     unit = tuple(name for name in names if name != time_name)
+    if time_name and len(unit) == len(names) > 1 and _follows_time(source, names[-1], time_name):
+        unit = unit[:-1]
     return PanelIndex(Grouping(unit) if unit else None, time_name, read_period(period))
+
+
+def _follows_time(source: Source, name: str, time: str) -> bool:
+    """Whether a column is the same for all rows of one time, and so is itself a measure of time."""
+    own, times = (key_of_column(source.column(column), column) for column in (name, time))
+    known = (own.codes >= 0) & (times.codes >= 0)
+    return is_nested(times.codes[known], max(times.span, own.span), own.codes[known], own.span)
 
 
 class Timeline:

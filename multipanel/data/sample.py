@@ -45,7 +45,10 @@ class Recipe:
     weights: str | None
 
     def __getstate__(self) -> dict[str, Any]:
-        portable = {name: value for name, value in self.context.items() if _can_pickle(value)}
+        portable = {
+            name: value if _can_pickle(value) else _LostFunction(name)
+            for name, value in self.context.items()
+        }
         return {**self.__dict__, "context": portable}
 
 
@@ -145,6 +148,19 @@ class Sample:
                 f"{name} is missing in {count_of(count, 'row')} of the fitted sample. Fill it in, "
                 "or give it when you fit, so that those rows are dropped first."
             )
+
+
+@dataclass(frozen=True, slots=True)
+class _LostFunction:
+    """Stands in, so that no built-in function of the same name is called by mistake."""
+
+    name: str
+
+    def __call__(self, *arguments: object, **keywords: object) -> None:
+        raise DataError(
+            f"The function {self.name} of context= could not be pickled, so this result cannot "
+            "predict. Define it in a module that can be imported, and fit again."
+        )
 
 
 def _can_pickle(value: object) -> bool:

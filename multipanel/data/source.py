@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from multipanel.arrays import Ints
 from multipanel.data.columns import Column, Labels, Numbers, from_pandas, sort_labels
-from multipanel.data.files import read_file
-from multipanel.errors import DataError, LimitError, did_you_mean
+from multipanel.data.files import Doubt, read_file
+from multipanel.errors import DataError, LimitError, Note, did_you_mean
 
 
 class Source:
     """Columns by name and rows by position. It never writes to the data."""
 
     def __init__(self, data: Any) -> None:
+        self._doubts: list[Doubt] = []
         if isinstance(data, str | os.PathLike):
-            data = read_file(data)
+            data, self._doubts = read_file(data)
         self._frame = _as_frame(data)
         self._is_pandas = isinstance(self._frame, pd.DataFrame)
         self.n_rows = len(self._frame)
@@ -40,6 +43,20 @@ class Source:
     def default_index(self) -> tuple[str, ...]:
         """The names of a fully named MultiIndex."""
         return tuple(self._levels) if 1 < len(self._levels) == self.row_labels.nlevels else ()
+
+    def take(self, rows: Ints) -> Source:
+        """Some rows, under the labels that they have here."""
+        part = Source(self._frame.iloc[rows] if self._is_pandas else self._frame[rows])
+        part.row_labels, part._doubts = self.row_labels[rows], self._doubts
+        return part
+
+    def notes(self, used: Collection[object], grouped_by: Collection[str]) -> list[Note]:
+        """The doubts about a file that bear on a model."""
+        return [
+            Note(doubt.text)
+            for doubt in self._doubts
+            if doubt.column in grouped_by or (doubt.column in used and not doubt.only_as_grouping)
+        ]
 
     def require(self, name: str, advice: str = "") -> None:
         if name not in self:
@@ -85,26 +102,42 @@ class Source:
         return from_pandas(series, name)
 
 
+def snapshot(value: Any) -> Any:
+    """A copy of an option's array, so that the caller's later edits do not reach a model."""
+    if isinstance(value, pd.Series):
+        return value.copy(deep=False)
+    return (
+        value.copy()
+        if isinstance(value, np.ndarray | list | pd.api.extensions.ExtensionArray)
+        else value
+    )
+
+
 def _as_frame(data: Any) -> Any:
     if isinstance(data, pd.DataFrame):
-        # A shallow copy, so that columns which the caller replaces later do not reach the model.
+        # Under pandas' copy-on-write, the caller's later edits do not reach a shallow copy.
         return data.copy(deep=False)
     if isinstance(data, Mapping):
         try:
-            return pd.DataFrame(dict(data))
+            is_one_row = not any(map(np.ndim, data.values()))
+            return pd.DataFrame([dict(data)] if is_one_row else dict(data))
         except ValueError as error:
             raise DataError(f"The data's columns do not form a table: {error}.") from None
     library = type(data).__module__.partition(".")[0].lstrip("_")
     if library == "dask":
         raise DataError("Dask frames are not supported. Call .compute() if the data fit in memory.")
-    if library == "duckdb" and hasattr(data, "df"):
-        # Once and in full: a relation need not return its rows in the same order twice.
-        return data.df()
     import narwhals
 
-    frame = narwhals.from_native(data, pass_through=True)
-    if isinstance(frame, narwhals.LazyFrame):
-        return frame.collect()
+    try:
+        if library == "duckdb" and hasattr(data, "project"):
+            return _from_duckdb(data)
+        frame = narwhals.from_native(data, pass_through=True)
+        if isinstance(frame, narwhals.LazyFrame):
+            return frame.collect()
+    except Exception as error:
+        raise DataError(
+            f"The query that gives the data failed, so mend that first: {error}"
+        ) from error
     if isinstance(frame, narwhals.DataFrame):
         return frame.clone()
     raise DataError(
@@ -113,12 +146,35 @@ def _as_frame(data: Any) -> Any:
     )
 
 
+def _from_duckdb(relation: Any) -> pd.DataFrame:
+    """Once and in full, because a relation need not return its rows in the same order twice."""
+    types = zip(relation.columns, map(str, relation.types), strict=True)
+    wide = [name for name, kind in types if re.fullmatch(r"U?HUGEINT|DECIMAL\(\d\d,0\)", kind)]
+    if not wide:
+        return relation.df()
+    # DuckDB would hand these integers over as floats, in which long ids collide.
+    quoted = ['"{}"'.format(name.replace('"', '""')) for name in wide]
+    casts = ", ".join(f"CAST({name} AS VARCHAR) AS {name}" for name in quoted)
+    frame = relation.project(f"* REPLACE ({casts})").df()
+    for name in wide:
+        codes, digits = pd.factorize(frame[name])
+        frame[name] = pd.Series(np.array([*map(int, digits), None], object)[codes], dtype=object)
+    return frame
+
+
 def _from_narwhals(series: Any, name: str) -> Column:
     import narwhals
 
     dtype = series.dtype
-    if dtype == narwhals.Decimal:
-        series = series.cast(narwhals.Float64)
+    if dtype.is_nested():
+        raise DataError(
+            f"The column {name!r} holds lists or structs. Give each row a single value."
+        )
+    if dtype in (narwhals.Decimal, narwhals.Int128, narwhals.UInt128):
+        floats = series.cast(narwhals.Float64)
+        if (floats.abs().max() or 0) >= 2**53:
+            return from_pandas(pd.Series(series.to_list(), dtype=object), name)
+        series = floats
     if dtype.is_numeric() or dtype == narwhals.Boolean:
         if not series.null_count():
             return Numbers(series.to_numpy())
@@ -127,9 +183,10 @@ def _from_narwhals(series: Any, name: str) -> Column:
     if not series.implementation.is_polars():
         return from_pandas(series.to_pandas(), name)
     if dtype not in (narwhals.String, narwhals.Categorical, narwhals.Enum):
+        values = pd.Series(series.to_numpy())
         if dtype == narwhals.Datetime and dtype.time_zone:
-            series = series.dt.replace_time_zone(None)
-        return from_pandas(pd.Series(series.to_numpy()), name)
+            values = values.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+        return from_pandas(values, name)
     text = series.cast(narwhals.String)
     is_enum = dtype == narwhals.Enum
     labels = list(dtype.categories) if is_enum else text.drop_nulls().unique().to_list()

@@ -65,7 +65,7 @@ class Workspace:
                 raise DataError(
                     f"The time column {name!r} has values such as {time.labels[0]}, which look "
                     "like dates written as numbers, so no step would cross a new year. Convert it "
-                    "to dates, or pass period=1 if these are plain numbers."
+                    "to dates, or give period= if these are plain numbers."
                 )
             by_label, period = number_periods(time, name, self.index.period)
             self._periods = np.append(by_label, -1)[time.codes], period

@@ -38,6 +38,8 @@ def simulate(
     >>> list(simulate({"worker": 5, "year": 3}, slopes=[2.0]).columns)
     ['worker', 'year', 'x1', 'y']
     """
+    if not isinstance(sizes, Mapping | None) or not isinstance(effects, Mapping | None):
+        raise OptionError("sizes and effects are dicts, such as {'i': 20, 't': 10} and {'i': 1.0}.")
     sizes = dict(sizes or {"i": 20, "j": 20, "t": 10})
     for name, size in sizes.items():
         check_count(f"sizes[{name!r}]", size)

@@ -15,13 +15,21 @@ from multipanel.formula.tokens import MOST_CHARACTERS, MOST_COLUMNS, MOST_LAGS, 
 # From the loosest to the tightest. Unlike in Python, & and | bind looser than comparisons.
 _PRECEDENCE = (
     ("|", "or"),
-    ("&", "and"),
+    ("&", "&&", "and"),
     ("==", "!=", "<", "<=", ">", ">=", "%in%", "in"),
     ("+", "-"),
     ("*", "/", "//", "%"),
 )
 _LEVEL = {operator: level for level, operators in enumerate(_PRECEDENCE) for operator in operators}
-_SYNONYMS = {"or": "|", "and": "&", "%in%": "in"}
+_SYNONYMS = {"or": "|", "and": "&", "&&": "&", "%in%": "in"}
+_FROM_R = {
+    "factor": "C(g) for dummies, or fe(g) to absorb them",
+    "as.factor": "C(g) for dummies, or fe(g) to absorb them",
+    "c": "a list as [1, 2]",
+    "ifelse": "where(condition, a, b)",
+    "pmax": "maximum(a, b)",
+    "pmin": "minimum(a, b)",
+}
 _CONSTANTS = {"True": True, "False": False, "None": None}
 
 
@@ -220,8 +228,8 @@ class _Reader:
             message = f"{name}() must be a term of its own, joined to the others by +."
         elif name == "pair":
             message = "pair() is a grouping. Use it inside fe() or re(), as in fe(pair(i, j))."
-        elif name in ("factor", "as.factor"):
-            message = f"There is no {name}(). Write C(g) for dummies, or fe(g) to absorb them."
+        elif name in _FROM_R:
+            message = f"There is no {name}(). Write {_FROM_R[name]}."
         else:
             known = [*syntax.FUNCTIONS, *syntax.SPECIAL_TERMS, *self.cursor.functions]
             message = (

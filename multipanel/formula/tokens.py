@@ -18,7 +18,7 @@ MOST_LAGS = 1_000
 Kind = Literal["name", "quoted", "number", "string", "symbol", "end"]
 
 _NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
-_SYMBOL = re.compile(r"%in%|\*\*|//|\|\||[<>=!]=|[-+*/:^%~|&<>=(),\[\]{}.]")
+_SYMBOL = re.compile(r"%in%|\*\*|//|&&|\|\||[<>=!]=|[-+*/:^%~|&<>=(),\[\]{}.]")
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -152,9 +152,12 @@ class Cursor:
             return Token("number", match.group(), at, match.end())
         if match := _SYMBOL.match(text, at):
             return Token("symbol", match.group(), at, match.end())
+        advice = {
+            "@": "Pass outside names in context=, and leave out the '@'.",
+            "!": "Write 'not' to negate.",
+        }.get(char, "If it is part of a column's name, put the name in backticks.")
         raise self.error(
-            f"The character {char!r} has no meaning in a formula. "
-            "If it is part of a column's name, put the name in backticks.",
+            f"The character {char!r} has no meaning in a formula. {advice}",
             Token("symbol", char, at, at + 1),
         )
 

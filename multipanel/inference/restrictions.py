@@ -30,7 +30,7 @@ def read_restrictions(given: Any, names: Sequence[str]) -> Restrictions:
     """From ``"x1 = 2 * x2, x3 = 0"``, a list of such strings, a matrix R, or a tuple (R, q)."""
     if isinstance(given, list | tuple) and given and all(isinstance(item, str) for item in given):
         given = ", ".join(given)
-    if isinstance(given, str):
+    if isinstance(given, str) and given.strip():
         return _read_text(given, names)
     is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
     rows, values = given if is_pair else (given, 0.0)

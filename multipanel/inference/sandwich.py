@@ -70,10 +70,13 @@ def _relative(matrix: Floats, reference: Floats) -> tuple[Floats, Floats]:
     return whiten.T @ matrix @ whiten, vectors * lengths * scale[:, None]
 
 
-def autocorrelated(scores: Scores, units: Groups | None, periods: Ints, lags: int) -> Floats:
+def autocorrelated(
+    scores: Scores, units: Groups | None, periods: Ints, lags: int
+) -> tuple[Floats, bool]:
     """Bartlett weights over distance in time.
 
     Within ``units`` this is Newey and West (1987); without, Driscoll and Kraay (1998).
+    The flag says whether any two periods lie within ``lags`` of each other.
     """
     keys = periods.astype(np.int64) - periods.min()
     reach = min(lags, int(keys.max()))
@@ -88,4 +91,4 @@ def autocorrelated(scores: Scores, units: Groups | None, periods: Ints, lags: in
         weights = np.where(distance <= reach, 1 - distance / (lags + 1), 0.0)
         cross = (influence[shift:].T * weights) @ influence[:-shift]
         total += cross + cross.T
-    return total
+    return total, bool((np.diff(cells) <= reach).any())

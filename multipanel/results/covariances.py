@@ -184,7 +184,7 @@ class Covariances:
         is_pooled = request.kind == "driscoll_kraay"
         unit = request.groups[0] if request.groups else self.sample.index.unit
         units = None if is_pooled or unit is None else self._groups(unit)
-        matrix = sandwich.autocorrelated(scores, units, periods, lags)
+        matrix, has_pairs = sandwich.autocorrelated(scores, units, periods, lags)
         by_periods = is_pooled or request.style == "fixest"
         if request.style not in ("none", "plm"):
             df = (
@@ -200,6 +200,13 @@ class Covariances:
         )
         description = f"{title}, {count_of(lags, 'lag')} of {time}, {_STYLES[request.style]}"
         notes = []
+        if lags and not has_pairs:
+            notes.append(
+                Note(
+                    f"No two rows lie within {count_of(lags, 'lag')} of {time}, so the {title} "
+                    "errors allow for no serial correlation. Check index= and period=."
+                )
+            )
         if is_pooled and n_periods < FEW_GROUPS:
             notes.append(
                 Note(
@@ -229,7 +236,7 @@ class Covariances:
                 f"Unit means have no time, which {user} needs. Use 'HC1' or cluster=."
             )
         time = self.request.time
-        periods, period = self.sample.periods(user, time)
+        periods, period = self.request.resolve("time", lambda: self.sample.periods(user, time))
         name = time if isinstance(time, str) else self.sample.index.time if time is None else "time"
         return periods if observations is None else periods[
             observations.rows
@@ -240,7 +247,7 @@ class Covariances:
             name, factor = group.name, self.sample.factor(group)
         else:
             name = str(getattr(group, "name", None) or f"groups[{position}]")
-            factor = self.sample.outside_factor(group, name)
+            factor = self.request.resolve(position, lambda: self.sample.outside_factor(group, name))
         observations = self.rows.observations
         if observations is None:
             return Groups(name, factor.codes, factor.n_levels)

@@ -17,7 +17,7 @@ from multipanel.data.evaluator import Categories, Evaluator, Value
 from multipanel.data.sample import EffectRecipe, Recipe
 from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
-from multipanel.errors import Note, count_of, warn
+from multipanel.errors import DataError, Note, count_of, warn
 from multipanel.formula import Variable
 
 ESTIMABLE = 1e-5
@@ -34,7 +34,9 @@ def predict(
     workspace = Workspace(Source(data), recipe.index)
     n_rows = workspace.source.n_rows
     designs = [recipe.design, *(effect.design for effect in recipe.effects if effects is not None)]
-    values = _evaluate(recipe, designs, Evaluator(workspace, recipe.context, dict(recipe.state)))
+    values = _evaluate(
+        recipe, designs, Evaluator(workspace, recipe.context, dict(recipe.state), is_replay=True)
+    )
     offset = sum_offsets(recipe.spec, values)
     total = np.zeros(n_rows) if offset is None else offset
     notes = list(_unknown_categories(designs, values))
@@ -113,8 +115,34 @@ def _match_levels(effect: EffectRecipe, workspace: Workspace) -> tuple[Ints, Mas
     codes, occurring = pd.factorize(key.codes)
     known = occurring >= 0
     found = np.full(len(occurring), -1)
-    found[known] = effect.levels.labels().get_indexer(keys.decode(key.decoder, occurring[known]))
+    if known.any():
+        fitted, new = effect.levels.labels(), keys.decode(key.decoder, occurring[known])
+        found[known] = _comparable(fitted, new).get_indexer(_comparable(new, fitted))
     return found[codes], key.codes < 0
+
+
+def _comparable(labels: pd.Index, others: pd.Index) -> pd.Index:
+    """Labels of another type would all pass for new levels, so they are refused."""
+    levels = []
+    for at in range(labels.nlevels):
+        own, other = labels.get_level_values(at), others.get_level_values(at)
+        kinds = {_kind(own), _kind(other)}
+        if len(kinds) > 1 and "" not in kinds:
+            raise DataError(
+                f"{own.name} held {_kind(own)} in the fit, but holds {_kind(other)} in "
+                "the new data. "
+                "Convert it to the same type."
+            )
+        levels.append(own.astype(np.int64) if own.dtype == bool else own)
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def _kind(labels: pd.Index) -> str:
+    if isinstance(labels, pd.DatetimeIndex):
+        return "dates" if labels.tz is None else "dates with a time zone"
+    if labels.dtype.kind in "fiub":
+        return "numbers"
+    return "text" if labels.inferred_type == "string" else ""
 
 
 def _no_prediction(rows: Mask, cause: str) -> Note:

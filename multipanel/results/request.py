@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from multipanel.data.panel import PanelIndex
 from multipanel.errors import OptionError, UnsupportedError, check_choice, did_you_mean
 from multipanel.estimators.options import check_count
 from multipanel.formula import Grouping, ModelSpec, parse_groupings
+
+Value = TypeVar("Value")
 
 HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 AUTOCORRELATED = ("newey_west", "driscoll_kraay")
@@ -41,6 +43,14 @@ class Request:
     time: Any = None
     lags: int | None = None
     repair: bool = True
+    resolved: dict[object, Any] = field(default_factory=dict)
+
+    def resolve(self, name: object, read: Callable[[], Value]) -> Value:
+        """Read codes or periods from the data once, so that later tests need no data."""
+        if name not in self.resolved:
+            self.resolved[name] = read()
+        value: Value = self.resolved[name]
+        return value
 
     def groupings(self, index: PanelIndex) -> tuple[Grouping, ...]:
         """The groupings that have to be known in every row."""
@@ -110,6 +120,10 @@ def _read_kind(cov_type: str | None, has_clusters: bool) -> str:
     if cov_type is None:
         return "cluster" if has_clusters else "nonrobust"
     kind = _KINDS.get(str(cov_type).lower())
+    if cov_type == "robust":
+        raise OptionError(
+            "Say which robust covariance: cov_type='HC1', or cluster= for clustered errors."
+        )
     if kind is None:
         check_choice("cov_type", cov_type, dict.fromkeys(_KINDS.values()))
     if has_clusters and kind != "cluster":

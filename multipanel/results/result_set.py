@@ -9,7 +9,7 @@ from typing import overload
 import pandas as pd
 
 from multipanel.results.results import Results
-from multipanel.results.summary import NOT_CONVERGED
+from multipanel.results.summary import NOT_CONVERGED, describe_index
 from multipanel.results.tables import Summary, Table, format_number
 
 
@@ -42,9 +42,7 @@ class ResultSet(Sequence[Results]):
                 for label, result in labelled
             ),
         )
-        facts = tuple(
-            (label, f"{r.model.spec}; {r._covariance.description}") for label, r in labelled
-        )
+        facts = tuple((label, _describe(r)) for label, r in labelled)
         notes = tuple(f"Note on {label}: {note}" for label, r in labelled for note in r.notes)
         return Summary("Regression results", facts, (Table(header, tuple(self._rows())),), notes)
 
@@ -72,3 +70,15 @@ class ResultSet(Sequence[Results]):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def _describe(result: Results) -> str:
+    recipe = result._fit.recipe
+    weights = recipe.weights and f"weights {recipe.weights}"
+    parts = (
+        str(recipe.spec),
+        describe_index(recipe.index),
+        weights,
+        result._covariance.description,
+    )
+    return "; ".join(part for part in parts if part)

@@ -303,9 +303,12 @@ class Results:
         return replace(
             self,
             _fit=fit.without_data(),
-            _request=replace(self._request, groups=(), time=None),
+            _request=replace(self._request, groups=(), time=None, resolved={}),
             _hausman=tests,
         )
+
+    def __deepcopy__(self, memo: object) -> Results:
+        return self
 
     def __repr__(self) -> str:
         return f"<Results: {self.model.spec}, by {self.method}, {self.nobs:,} observations>"
@@ -328,7 +331,7 @@ class Results:
     def _by_row(self, values: Floats) -> pd.Series:
         observations = self._fit.rows("This").observations
         if observations is not None and observations.labels is not None:
-            return pd.Series(values, observations.labels, copy=True)
+            return pd.Series(values, observations.labels.copy(), copy=True)
         return self.model._sample.layout.in_callers_order(
             values, None if observations is None else observations.rows
         )

@@ -1,5 +1,6 @@
 """The row mask, the columns and the labels."""
 
+import duckdb
 import formulaic
 import numpy as np
 import pandas as pd
@@ -271,3 +272,51 @@ def test_model_keeps_the_data_as_they_were():
     model = mp.model("y ~ x + fe(i)", data)
     data.loc[:, "x"], data["j"] = 0.0, 1
     assert_allclose(model.fit(cluster="j").bse, expected)
+
+
+def test_model_keeps_the_callers_arrays_as_they_were():
+    data = panel().assign(c=lambda d: d.i.mask(d.index == 0))
+    subset, scale, groups = (data.t > 0).to_numpy().copy(), np.array(data.w), np.array(data.j)
+    formula, options = "y ~ I(x * scale) + re(j)", {"subset": subset, "context": {"scale": scale}}
+    expected = mp.fit(formula, data, cluster="c", **options).bse
+    hausman = mp.fit(formula, data, cluster="j", **options).hausman().statistic
+    model = mp.model(formula, data, **options)
+    result = model.fit(cluster=groups)
+    subset[:], scale[:], groups[:] = True, 1.0, data.t
+    assert_allclose(model.fit(cluster="c").bse, expected)
+    assert result.hausman().statistic == pytest.approx(hausman)
+
+
+@pytest.mark.parametrize("kind", ["DECIMAL(20,0)", "HUGEINT"])
+@pytest.mark.parametrize("to_frame", ["duckdb", "polars", "arrow"])
+def test_wide_integers_stay_distinct(kind, to_frame):
+    query = (
+        f"SELECT (1152921504606846976 + range // 2)::{kind} AS id, range::{kind} AS y FROM range(6)"
+    )
+    relation = duckdb.sql(query)
+    frame = {
+        "duckdb": lambda: relation,
+        "polars": relation.pl,
+        "arrow": lambda: relation.pl().to_arrow(),
+    }
+    assert mp.fit("y ~ fe(id)", frame[to_frame]()).effects().tolist() == [0.5, 2.5, 4.5]
+
+
+def test_comparisons_follow_the_columns_type():
+    grades = pd.CategoricalDtype(["low", "mid", "high"], ordered=True)
+    data = panel().assign(
+        a=lambda d: pd.Categorical.from_codes(d.i % 3, dtype=grades),
+        b=lambda d: pd.Categorical.from_codes(d.j % 3, dtype=grades),
+        tenth=lambda d: (d.t / 10).astype(np.float32),
+    )
+    expected = {
+        "a > b": data.a > data.b,
+        "a >= 'mid'": data.a >= "mid",
+        "tenth <= 0.3": data.t <= 3,
+    }
+    for query, rows in expected.items():
+        assert mp.fit("y ~ x", data, subset=query).resid.index.equals(data.index[rows])
+    with pytest.raises(mp.DataError, match="cannot be compared"):
+        mp.fit("y ~ x", data, subset="a >= 'medium'")
+    holed = data.assign(z=data.z.mask(data.index < 3))
+    assert mp.fit("y ~ x", holed, subset="z < 99").dropped == {"missing subset condition": 3}

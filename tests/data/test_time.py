@@ -98,6 +98,9 @@ def test_a_given_period_overrules_the_evident_one():
         ([1, 2, 2, 3], "several rows have i=1, t=2"),
         (list("abcd"), "no order"),
         ([201911, 201912, 202001, 202002], "look like dates"),
+        ([1911, 1912, 2001, 2002], "look like dates"),
+        ([2019.3, 2019.4, 2020.1, 2020.2], "look like dates"),
+        ([2019.11, 2019.12, 2020.01, 2020.02], "look like dates"),
         ([0.0, 0.3, 1.0, 1.45], "period="),
         (pd.to_datetime(["2020-01-02", "2020-01-03", "2020-01-06", "2020-01-07"]), "business days"),
     ],
@@ -133,3 +136,18 @@ def test_sparse_timeline_and_lagged_categories():
 def test_lagged_outcome_warns_of_its_bias():
     with pytest.warns(mp.MultipanelWarning, match="Nickell"):
         mp.fit("y ~ lag(y) + fe(i:j)", panel("complete"), index=["i", "j", "t"])
+
+
+def test_another_time_column_replaces_the_indexs_own():
+    data, options = (
+        panel().assign(year=lambda d: d.t + 2000),
+        {"index": ["i", "j", "t"], "cov_type": "newey_west"},
+    )
+    expected = mp.fit("y ~ lag(x)", data, **options)
+    assert_allclose(mp.fit("y ~ lag(x)", data, time="year", **options).bse, expected.bse)
+
+
+def test_a_kernel_that_reaches_no_other_period_is_warned_of():
+    data = panel().assign(t=lambda d: d.t * 5)
+    with pytest.warns(mp.MultipanelWarning, match="No two rows lie within 1 lag"):
+        mp.fit("y ~ x", data, index=["i", "j", "t"], period=1, cov_type="newey_west")

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
@@ -192,3 +193,52 @@ def test_by():
     results = mp.fit("y ~ x + fe(i)", data, by="f")
     assert results.labels == ("f=1", "f=2", "f=3")
     assert_allclose(results[1].bse, mp.fit("y ~ x + fe(i)", data.query("f == 2")).bse)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"subset": "t > 0"}, {"weights": np.arange(1.0, 1 + len(panel()))}]
+)
+@pytest.mark.parametrize("term", ["x", "lag(x)"])
+def test_by_equals_subsets_and_reports_rows_without_a_part(options, term):
+    data = panel().assign(g=lambda d: (d.t % 2).mask(d.index < 2), y=lambda d: d.y.mask(d.t == 5))
+    formula, common = f"y ~ {term} + fe(i)", {"index": ["i", "j", "t"], **options}
+    for level, result in enumerate(mp.fit(formula, pl.from_pandas(data), by="g", **common)):
+        alone = mp.fit(
+            formula, data, **common | {"subset": f"g == {level} & {options.get('subset', 1)}"}
+        )
+        assert_allclose(result.bse, alone.bse)
+        assert result.resid.index.equals(alone.resid.index)
+        assert "missing g" in result.notes[0]
+    assert mp.fit(formula, data, by="g", **common | {"subset": "g == 1"}).labels == ("g=1",)
+
+
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "driscoll_kraay"}, {"cluster": panel().j.to_numpy()}]
+)
+def test_summary_after_pickling_needs_no_data(options):
+    def fit():
+        return mp.fit("y ~ x + fe(i) + re(j)", panel(), index=["i", "j", "t"], **options)
+
+    assert pickle.loads(pickle.dumps(fit())).summary() == fit().summary()
+
+
+def test_prediction_takes_constants_but_not_rows_from_the_context():
+    data = panel()
+    context = {"q": data.z.to_numpy(), "k": 2, "log": lambda v: np.log10(v)}
+    result = mp.fit("y ~ I(k * x) + q + log(w)", data, context=context)
+    new = data.assign(q=data.z, k=5)[::-1]
+    assert_allclose(result.predict(new), result.fittedvalues[::-1])
+    with pytest.raises(mp.DataError, match="no column 'q'"):
+        result.predict(data[::-1])
+    with pytest.raises(mp.DataError, match="could not be pickled"):
+        pickle.loads(pickle.dumps(result)).predict(new)
+
+
+def test_prediction_matches_labels_by_value_or_refuses():
+    data = panel().assign(b=lambda d: d.i > 2)
+    data["day"] = pd.date_range("2020", periods=6, tz="Asia/Tokyo")[data.t]
+    result = mp.fit("y ~ x + fe(b) + re(j) + re(day)", data)
+    for new in (pl.from_pandas(data), data.astype({"b": object, "j": float})):
+        assert_allclose(result.predict(new), result.fittedvalues)
+    with pytest.raises(mp.DataError, match="held numbers in the fit, but holds text"):
+        result.predict(data.astype({"j": str}))
