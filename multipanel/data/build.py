@@ -114,7 +114,7 @@ def build_sample(
         recipe=Recipe(spec, design, recipes, state, index, context, options.describe_weights()),
         layout=layout,
         values=_place(design, values, layout, outcome if offset is None else outcome - offset),
-        precision=_precision(design, values),
+        precision=_precision(design, workspace),
         offset=None if offset is None else layout.place([offset], 1)[:, 0],
         slopes=tuple(
             _place(r.design, values, layout) if r.effect.slopes else None for r in recipes
@@ -244,11 +244,17 @@ def _place(design: Design, values: Values, layout: Layout, *more: Floats) -> Flo
     return layout.place(itertools.chain(design.build(values, len(layout.places)), more), count)
 
 
-def _precision(design: Design, values: Values) -> Floats:
-    def of(value: Value) -> float:
-        is_short = isinstance(value, Numbers) and value.values.dtype == np.float32
+def _precision(design: Design, workspace: Workspace) -> Floats:
+    """Each column's relative rounding error: that of the coarsest data in it."""
+
+    def of(variable: Variable) -> float:
+        names = [
+            node.name for node in syntax.walk(variable.expression) if isinstance(node, syntax.Name)
+        ]
+        columns = [workspace.column(name) for name in names if name in workspace.source]
+        is_short = any(isinstance(c, Numbers) and c.values.dtype == np.float32 for c in columns)
         return 2.0**-24 if is_short else 2.0**-53
 
     return np.array(
-        [max((of(values[p.variable]) for p, _ in c.parts), default=0.0) for c in design.columns]
+        [max((of(piece.variable) for piece, _ in c.parts), default=0.0) for c in design.columns]
     )

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from multipanel.arrays import Floats, Ints
 from multipanel.data.design import INTERCEPT
 from multipanel.data.mask import SINGLETON
 from multipanel.errors import DataError, Note, OptionError, warn
@@ -41,8 +43,8 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
         return TestResult(NAME, NULL, reason="the fits share no estimated slope")
     test = contrast_test(
         (first[shared] - second[shared]).to_numpy(),
-        consistent.cov_params().loc[shared, shared].to_numpy(),
-        efficient.cov_params().loc[shared, shared].to_numpy(),
+        _root(consistent, first.index.get_indexer(shared)),
+        _root(efficient, second.index.get_indexer(shared)),
         keeps_negative=efficient._fit.convention == "plm",
     )
     if not (consistent.converged and efficient.converged):
@@ -51,6 +53,10 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
         )
     warn(map(Note, test.notes))
     return test
+
+
+def _root(result: Results, rows: Ints) -> Floats:
+    return result._covariance.root[rows] * math.sqrt(result._covariance.variance)
 
 
 def _check_comparable(one: Results, other: Results) -> None:

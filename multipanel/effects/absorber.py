@@ -29,6 +29,7 @@ DENSE_AT_ONCE = 1_000
 DENSE_IF_SLOW = 4_000
 FEW_LINKS = 0.15
 NULL_SAMPLES = 48
+RANK_PROBES = 24
 DEFAULT_STOPPING = Stopping()
 
 
@@ -293,7 +294,21 @@ class Absorber:
             return Rank(lead + factor.rank, "exact" if factor.rank_is_clear else "approximate")
         if self._is_small and system.size <= DENSE_AT_ONCE and self.factor().rank_is_clear:
             return Rank(lead + self.factor().rank)
-        return exact_rank(self.rows)
+        rank = exact_rank(self.rows)
+        return rank if rank.kind == "exact" else self._rank_by_probes(rank)
+
+    def _rank_by_probes(self, bound: Rank) -> Rank:
+        """The rows less the trace of the projection off D, which random signs estimate."""
+        n_rows, rng = self.rows.n_rows, np.random.default_rng(0)
+        scale = 1.0 if self.weights is None else self.weights[:, None] ** -0.5
+        total, used = 0.0, 0
+        # The estimate of the df has a relative variance below 2 / total; aim at 1% of them.
+        while used < RANK_PROBES and total < 20_000:
+            found = self.absorb(scale * rng.choice([-1.0, 1.0], (n_rows, 4)), Stopping(tol=1e-4))
+            if not found.converged:
+                return bound
+            total, used = total + float(np.sum((found.residuals / scale) ** 2)), used + 4
+        return Rank(max(n_rows - round(total / used), bound.value), "approximate")
 
     def _rank_by_sampling(self) -> Rank:
         """For many slopes: span the null space of S if it is small, else estimate its size."""

@@ -59,9 +59,8 @@ class Grid:
         for component in self.components(others):
             sharing = [k for k, term in enumerate(others) if _holds(term, component)]
             left = ridges[0] / (1 + ridges[0]) if _holds(lead, component) else 1.0
-            matrix = left + np.diag([ridges[k + 1] for k in sharing])
             parts = np.array([self._part(tables[k], component) for k in sharing])
-            solved = np.tensordot(np.linalg.pinv(matrix, hermitian=True), parts, 1)
+            solved = _share(left, np.array([ridges[k + 1] for k in sharing]), parts)
             for k, part in zip(sharing, solved, strict=True):
                 solution[k] += part
         return [self._by_level(t, table) for t, table in zip(others, solution, strict=True)]
@@ -127,6 +126,22 @@ def find_grid(terms: Sequence[Term]) -> Grid | None:
     if operations.tally(cells, n_cells)[:, 0].max() != n_rows // n_cells:
         return None
     return Grid(sizes, n_rows)
+
+
+def _share(left: float, ridges: Floats, parts: Floats) -> Floats:
+    """Solve (left 11' + diag(ridges)) a = parts. No cut-off would suit every ratio of variances."""
+    is_fixed = ridges == 0
+    inverse = np.divide(1, ridges, out=np.zeros(len(ridges)), where=~is_fixed)
+    by_term = inverse.reshape(-1, *[1] * (parts.ndim - 1))
+    if left == 0:
+        return parts * by_term
+    if is_fixed.any():
+        common = parts[is_fixed].mean(axis=0)
+        solved: Floats = (parts - common) * by_term
+        solved[is_fixed] = (common / left - solved.sum(axis=0)) / is_fixed.sum()
+        return solved
+    gaps = np.array([((part - parts) * by_term).sum(axis=0) for part in parts])
+    return np.asarray((parts + left * gaps) * by_term / (1 + left * inverse.sum()))
 
 
 def _names(term: Term) -> list[str]:

@@ -8,7 +8,7 @@ group of the lead. That space is found in three steps.
    terms, and for worker-firm-year data, that settles everything.
 2. *Peel.* On a few groups that cover every level, express all levels through some free seeds.
 3. *Check and learn.* Draw the seeds at random, modulo a prime, and test all rows. Violated rows
-   give constraints on the seeds. A false stop has a probability of about 1 in 2³¹.
+   give constraints on the seeds. A false stop has a probability of about one in a million.
 """
 
 from __future__ import annotations
@@ -19,16 +19,20 @@ from typing import Literal
 import numpy as np
 
 from multipanel import kernels
-from multipanel.arrays import Codes, Ints, Mask
+from multipanel.arrays import Codes, Floats, Ints, Mask
+from multipanel.effects.modular import Echelon, subtract_product
 from multipanel.effects.terms import Arrangement
 from multipanel.kernels.peeling import PRIME
 from multipanel.kernels.plain import rows_of_groups
-from multipanel.kernels.runtime import row_blocks, run_blocks, tick
+from multipanel.kernels.runtime import row_blocks, run_blocks
 
 CONTRACTIONS = 4
 FIRST_COVER = 2
 CONSTRAINTS_BEFORE_MORE_ROWS = 48
-WORK_BUDGET = 4e9
+# What a search may spend on its constraints: some seconds, and some hundred megabytes.
+WORK_BUDGET = 1.5e11
+CELL_BUDGET = 3e7
+STEP_BUDGET = 3e9
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,8 +102,7 @@ def exact_rank(rows: Arrangement) -> Rank:
         # A subset that holds most groups saves little, and costs constraints.
         whole = chosen.mean() > 0.5
         search = _NullSearch(graph, graph.open_groups if whole else graph.open_groups[chosen])
-        budget = int((WORK_BUDGET / search.n_seeds) ** 0.5)
-        if search.learn(budget if whole else CONSTRAINTS_BEFORE_MORE_ROWS):
+        if search.learn(search.affordable if whole else CONSTRAINTS_BEFORE_MORE_ROWS):
             return Rank(settled + search.rank)
         if whole:
             return Rank(settled + search.rank, "a lower bound")
@@ -120,63 +123,60 @@ class _NullSearch:
         self._seeds = order[~solved]
         self._steps = (order[solved], table[solved_by[solved]])
         self._rank_of_steps = len(self._steps[0]) - len(groups)
-        self.n_seeds = len(self._seeds)
-        # Constraints in reduced echelon form: each has a 1 at its pivot, where the others have 0.
-        self._constraints = np.zeros((0, self.n_seeds), np.int64)
-        self._pivots: list[int] = []
+        self._constraints = Echelon(np.zeros((0, len(self._seeds))), [])
         self._rng = np.random.default_rng(0)
 
     @property
     def rank(self) -> int:
-        return self._rank_of_steps + len(self._pivots)
+        return self._rank_of_steps + len(self._constraints.pivots)
+
+    @property
+    def affordable(self) -> int:
+        """The number of constraints that the budgets allow."""
+        n_seeds = len(self._seeds)
+        return int(
+            min((WORK_BUDGET / n_seeds) ** 0.5, CELL_BUDGET / n_seeds, STEP_BUDGET / self._n_levels)
+        )
 
     def learn(self, most_constraints: int) -> bool:
         """Add constraints until no row is violated; False if that takes too many."""
         while len(violated := self._graph.violations(self._draw())):
-            violated = violated[:: len(violated) // 2000 + 1]
-            here, before = self._graph.classes_of(violated), self._graph.classes_of(violated - 1)
-            while self._add(self._combine(here, before)):
-                tick("ranking effects")
-                if len(self._pivots) > most_constraints:
-                    return False
+            known = len(self._constraints.pivots)
+            if known >= most_constraints:
+                return False
+            count = min(
+                3 * known + 16,
+                most_constraints - known,
+                len(violated),
+                int(CELL_BUDGET // self._n_levels) + 1,
+            )
+            self._constraints = self._constraints.extended(self._combine(violated, count))
         return True
 
     def _draw(self) -> Ints:
-        seeds = self._rng.integers(PRIME, size=self.n_seeds)
-        seeds[self._pivots] = 0
-        seeds[self._pivots] = -_product(seeds, self._constraints.T) % PRIME
+        seeds, pivots = self._rng.integers(PRIME, size=len(self._seeds)), self._constraints.pivots
+        if pivots:
+            seeds[pivots] = 0
+            forced = np.zeros((1, len(pivots)))
+            subtract_product(forced, seeds[None].astype(float), self._constraints.rows.T)
+            seeds[pivots] = forced[0] % PRIME
         values = np.zeros(self._n_levels, np.int64)
         values[self._seeds] = seeds
         self._graph.kernels.propagate(*self._steps, values)
         return values
 
-    def _combine(self, here: Codes, before: Codes) -> Ints:
-        """A random combination of differences between rows, as a linear form in the seeds."""
-        factors = self._rng.integers(1, PRIME, size=len(here)).repeat(here.shape[1])
-        weights = np.zeros(self._n_levels, np.int64)
-        np.add.at(weights, here.ravel(), factors)
-        np.add.at(weights, before.ravel(), PRIME - factors)
-        weights %= PRIME
-        self._graph.kernels.pull_back(*self._steps, weights)
-        return np.asarray(weights[self._seeds])
-
-    def _add(self, form: Ints) -> bool:
-        form = (form - _product(form[self._pivots], self._constraints)) % PRIME
-        if not form.any():
-            return False
-        pivot = int(form.argmax())
-        form = form * pow(int(form[pivot]), -1, PRIME) % PRIME
-        cleared = (self._constraints - self._constraints[:, pivot, None] * form) % PRIME
-        self._constraints = np.vstack([cleared, form])
-        self._pivots.append(pivot)
-        return True
-
-
-def _product(vector: Ints, matrix: Ints) -> Ints:
-    """``vector @ matrix`` modulo the prime, in pieces that cannot overflow 64 bits."""
-    total = np.zeros(matrix.shape[1], np.int64)
-    for first in range(0, len(vector), 2**15):
-        part, rows = vector[first : first + 2**15], matrix[first : first + 2**15]
-        high, low = (part >> 16) @ rows % PRIME, (part & 0xFFFF) @ rows % PRIME
-        total = (total + (high << 16) + low) % PRIME
-    return total
+    def _combine(self, violated: Ints, count: int) -> Floats:
+        """Random combinations of differences between rows, as linear forms in the seeds."""
+        rows = self._rng.permutation(violated)[: 16 * count]
+        factors = self._rng.integers(1, PRIME, len(rows), np.int32)
+        weights = np.zeros((self._n_levels, count), np.int32)
+        forms = np.arange(len(rows)) % count
+        for shift, signed in ((0, factors), (1, PRIME - factors)):
+            for levels in self._graph.classes_of(rows - shift).T:
+                np.add.at(weights, (levels, forms), signed)
+                weights[levels, forms] %= PRIME
+        # A long search is worth the compiler's time, even on few rows.
+        n_rows = int(self._graph.starts[-1])
+        work = len(self._steps[0]) * len(self._constraints.pivots) // 20
+        kernels.for_rows(max(n_rows, work)).pull_back(*self._steps, weights)
+        return np.ascontiguousarray(weights[self._seeds].T, float)

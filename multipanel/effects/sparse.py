@@ -22,8 +22,13 @@ def graph_terms(system: ReducedSystem, fewest_levels: int) -> list[int]:
     """The positions of the terms whose block is a large graph."""
     if not system.rows.lead.has_intercept:
         return []
-    others = enumerate(system.rows.others)
-    return [at for at, term in others if term.slopes is None and term.n_levels >= fewest_levels]
+    return [
+        at
+        for at, (term, basis) in enumerate(zip(system.rows.others, system.bases, strict=True))
+        if term.has_intercept
+        and term.n_levels >= fewest_levels
+        and isinstance(basis.penalty, float)
+    ]
 
 
 def link_share(system: ReducedSystem, at: int) -> float:
@@ -64,6 +69,7 @@ class ExplicitMatrix:
         border = system.size - term.n_levels
         if (
             rows.lead.slopes is not None
+            or term.slopes is not None
             or border > WIDEST_BORDER
             or border * system.size > rows.n_rows
         ):
@@ -110,13 +116,18 @@ class GraphPreconditioner:
                 ends = np.concatenate([ends, to_ground])
                 strengths = np.concatenate([strengths, np.full(term.n_levels, basis.penalty)])
             factor = run_aside(laplacian.factorize, ends, strengths, term.n_levels)
-            self._factors.append((system.spans[at], factor))
+            intercepts = slice(system.spans[at].start, system.spans[at].start + term.n_levels)
+            # Among slopes, the intercept's column has been scaled to length 1.
+            scale = None if basis.transform is None else 1 / basis.transform[:, 0, :1]
+            self._factors.append((intercepts, scale, factor))
 
     def __call__(self, residual: Floats) -> Floats:
         from multipanel.kernels import laplacian
 
         result = self._diagonal(residual)
-        for span, factor in self._factors:
-            result[span] = residual[span]
+        for span, scale, factor in self._factors:
+            result[span] = residual[span] if scale is None else residual[span] * scale
             laplacian.substitute(*factor, result[span])
+            if scale is not None:
+                result[span] *= scale
         return result

@@ -55,7 +55,8 @@ class Auxiliary:
     """A regression whose added coefficients ``params`` are zero under a test's null."""
 
     params: Floats
-    classical: Floats
+    root: Floats
+    variance: float
     scores: Scores
 
 
@@ -88,16 +89,17 @@ class RowData:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """``params`` has NaN for a dropped regressor; ``bread`` covers only the others.
+    """``params`` has NaN for a dropped regressor; ``root`` covers only the others.
 
-    The classical covariance is ``bread`` times the error variance. ``fitted_params`` multiply the
-    regressors in a prediction, beside ``effects``: one array per effect of the recipe, by level and
-    slope, in any normalisation. Either is None where the method cannot give it.
+    The classical covariance is the error variance times ``root @ root.T``, and the scores are in
+    the coordinates that ``root`` maps to the estimates. ``fitted_params`` multiply the regressors
+    in a prediction, beside ``effects``: one array per effect of the recipe, by level and slope, in
+    any normalisation. Either is None where the method cannot give it.
     """
 
     names: tuple[str, ...]
     params: Floats
-    bread: Floats
+    root: Floats
     statistics: Statistics
     rows: RowData | None
     fitted_params: Floats | None

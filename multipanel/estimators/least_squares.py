@@ -24,11 +24,12 @@ QR_CELLS = 400_000
 
 @dataclass(frozen=True, eq=False)
 class Magnitudes:
-    """Each column's sums of squares as given, and the level that counts as zero."""
+    """Each column's sums of squares as given, its rounding ``noise``, and what counts as zero."""
 
     raw: Floats
     centred: Floats
     floor: Floats
+    noise: Floats
 
     @classmethod
     def of(cls, values: Floats, weights: Floats | None, precision: Floats) -> Magnitudes:
@@ -38,8 +39,9 @@ class Magnitudes:
             raise DataError(
                 "The model has values so large that their squares overflow. Rescale them."
             )
-        rounding = np.maximum(2 * precision, LEAST_SIZE) ** 2
-        return cls(raw, centred, np.maximum(LEAST_VARIATION**2 * centred[:-1], rounding * raw[:-1]))
+        noise = (2 * precision) ** 2 * raw[:-1]
+        floor = np.maximum(LEAST_VARIATION**2 * centred[:-1], LEAST_SIZE**2 * raw[:-1])
+        return cls(raw, centred, np.maximum(floor, noise), noise)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +60,6 @@ class LeastSquares:
     left: Floats
     is_delicate: bool
 
-    @property
-    def bread(self) -> Floats:
-        return self.whiten @ self.whiten.T
-
     def residual_factors(self) -> Floats:
         """The combination of all columns that is the residual."""
         factors = np.zeros(len(self.squares))
@@ -69,9 +67,9 @@ class LeastSquares:
         return factors
 
     def transform(self) -> Floats:
-        """The bread, with a column for every column of the data."""
+        """Takes a row of all the data's columns to its orthonormal regressors."""
         transform = np.zeros((len(self.kept), len(self.squares)))
-        transform[:, self.kept] = self.bread
+        transform[:, self.kept] = self.whiten.T
         return transform
 
     def all_params(self, fill: float) -> Floats:
@@ -86,16 +84,18 @@ def least_squares(
     floor: Floats,
     penalty_rows: Floats | None = None,
     order: Sequence[int] | None = None,
+    noise: Floats | None = None,
 ) -> LeastSquares:
     """Regress the last column on the others, with ``penalty_rows`` as further unweighted rows.
 
     Regressors enter in ``order``. One is dropped if what is left of it is no more than its
-    ``floor``.
+    ``floor``, or than the ``noise`` that it and the regressors which explain it carry.
     """
     gram = operations.gram(columns, weights)
     if penalty_rows is not None:
         gram += operations.gram(penalty_rows, None)
     squares = gram.diagonal()
+    noise = np.zeros(len(floor)) if noise is None else noise
     kept = [k for k in (range(len(floor)) if order is None else order) if squares[k] > floor[k]]
     if not kept:
         return LeastSquares([], np.zeros(0), np.zeros((0, 0)), squares, np.zeros(0), False)
@@ -103,9 +103,14 @@ def least_squares(
     is_delicate = bool(failed) or bool((upper.diagonal() ** 2 <= floor[kept]).any())
     if not is_delicate:
         whiten = lapack.dtrtri(upper)[0]
-        is_delicate = bool((np.square(whiten).sum(axis=1) * squares[kept]).max() > MOST_INFLATION)
+        inflation = (np.square(whiten).sum(axis=1) * squares[kept]).max()
+        is_delicate = bool(
+            inflation > MOST_INFLATION or (noise[kept] @ np.square(whiten)).max() >= 1
+        )
     if is_delicate:
-        kept, upper, projected = _select(_triangle(columns, weights, penalty_rows), kept, floor)
+        kept, upper, projected = _select(
+            _triangle(columns, weights, penalty_rows), kept, floor, noise
+        )
         whiten = lapack.dtrtri(upper)[0]
     else:
         projected = whiten.T @ gram[kept, -1]
@@ -135,17 +140,21 @@ def _triangle(columns: Floats, weights: Floats | None, penalty_rows: Floats | No
 
 
 def _select(
-    triangle: Floats, candidates: list[int], floor: Floats
+    triangle: Floats, candidates: list[int], floor: Floats, noise: Floats
 ) -> tuple[list[int], Floats, Floats]:
     """The regressors of which enough is new, their R, and Q' times the outcome."""
     basis = np.zeros((len(candidates), len(triangle)))
+    whiten = np.zeros((len(candidates),) * 2)
     kept: list[int] = []
     for k in candidates:
-        known, new = basis[: len(kept)], triangle[:, k]
-        for _ in range(2):
-            new = new - (known @ new) @ known
-        if new @ new > floor[k] or not kept:
-            basis[len(kept)] = new / np.linalg.norm(new)
+        at = len(kept)
+        overlap = basis[:at] @ triangle[:, k]
+        new = triangle[:, k] - overlap @ basis[:at]
+        new -= (basis[:at] @ new) @ basis[:at]
+        combination = np.append(-whiten[:at, :at] @ overlap, 1.0)
+        if new @ new > max(floor[k], combination**2 @ noise[[*kept, k]]) or not kept:
+            length = np.linalg.norm(new)
+            basis[at], whiten[: at + 1, at] = new / length, combination / length
             kept.append(k)
     factor = _upper(triangle[:, [*kept, -1]])
     return kept, factor[: len(kept), :-1], factor[: len(kept), -1]

@@ -119,9 +119,9 @@ def partial_out(
     u'Wv is computed as (Wu)'(Wv) + a'Λa, whose error is of second order in the solver's.
     With ``remember``, the absorber and its columns serve later models on the same rows.
     """
-    floor = problem.magnitudes.floor
+    floor, noise = problem.magnitudes.floor, problem.magnitudes.noise
     if not terms:
-        fit = least_squares(problem.values, problem.weights, floor, order=problem.order)
+        fit = least_squares(problem.values, problem.weights, floor, None, problem.order, noise)
         return Partialled((), None, Solution(problem.values, (), 0, True), fit)
 
     def regress(solution: Solution) -> LeastSquares:
@@ -129,7 +129,7 @@ def partial_out(
         rows = [np.sqrt(penalty) * part[:, 0] for penalty, part in pairs if penalty]
         penalty_rows = np.concatenate(rows) if rows else None
         return least_squares(
-            solution.residuals, problem.weights, floor, penalty_rows, problem.order
+            solution.residuals, problem.weights, floor, penalty_rows, problem.order, noise
         )
 
     if remember and problem.identities:

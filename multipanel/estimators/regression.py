@@ -11,6 +11,7 @@ from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Rank, Term
 from multipanel.errors import IdentificationError, Note, count_of
 from multipanel.estimators.estimate import Estimate, RowData, Statistics
+from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Partialled, Problem
 from multipanel.formula import Effect, syntax
 from multipanel.inference.scores import Scores
@@ -18,6 +19,7 @@ from multipanel.kernels import operations
 
 FAINT = 1e-5
 PERFECT = 1e-11
+PLM_WEIGHTS = "plm applies weights only after an unweighted transformation"
 
 
 def estimate_of(
@@ -62,7 +64,7 @@ def estimate_of(
     return Estimate(
         names=tuple(problem.names),
         params=fit.all_params(math.nan),
-        bread=fit.bread,
+        root=fit.whiten,
         statistics=statistics,
         rows=RowData(
             problem.values[:, -1],
@@ -140,7 +142,12 @@ def _solver_notes(partialled: Partialled, rank: Rank) -> Iterator[Note]:
     if rank.kind != "exact":
         yield Note(
             f"The rank of the effects, {rank.value:,}, is {rank.kind}, because the exact one is "
-            "out of reach. The degrees of freedom and small-sample factors rest on it."
+            "out of reach. The degrees of freedom and small-sample factors rest on it"
+            + (
+                ", so the standard errors may be too small."
+                if rank.kind == "a lower bound"
+                else "."
+            )
         )
 
 
@@ -170,3 +177,10 @@ def dynamic_notes(sample: Sample, always: bool = False) -> tuple[Note, ...]:
             "estimates are biased in short panels (Nickell, 1981)."
         ),
     )
+
+
+def unlike_plm(options: Options, applies: bool, reason: str) -> tuple[Note, ...]:
+    """A note for where ``convention="plm"`` cannot give plm's numbers."""
+    if options.convention != "plm" or not applies:
+        return ()
+    return (Note(f"These numbers differ from plm's, because {reason}."),)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from multipanel.arrays import Floats
 from multipanel.inference.outcomes import TestResult, chi2_result
@@ -21,17 +22,15 @@ def contrast_test(
 
     Those solve (V₁ - V₀) v = μ V₁ v with μ > 0, so they are free of units, and their number is the
     degrees of freedom. With ``keeps_negative`` the others count too, as in a plain inverse.
+    Each covariance is given as a root: V = root @ root.T.
     """
-    from scipy.linalg import LinAlgError, eigh
-
-    scale = np.sqrt(consistent.diagonal())
-    outer = np.outer(scale, scale)
-    try:
-        gains, directions = eigh((consistent - efficient) / outer, consistent / outer)
-    except (LinAlgError, ValueError):
+    upper = np.linalg.qr(consistent.T)[1]
+    if not np.all(np.abs(upper.diagonal()) > 0):
         return TestResult(NAME, NULL, reason="the first fit's covariance is singular")
+    gap, relative = (solve_triangular(upper, part, trans="T") for part in (gap, efficient))
+    gains, directions = np.linalg.eigh(np.eye(len(gap)) - relative @ relative.T)
     used = np.abs(gains) > NO_GAIN if keeps_negative else gains > NO_GAIN
-    statistic = float(np.sum((directions.T @ (gap / scale))[used] ** 2 / gains[used]))
+    statistic = float(np.sum((directions.T @ gap)[used] ** 2 / gains[used]))
     if not used.any() or statistic < 0:
         reason = "the second fit is not the more efficient; pass the consistent fit first"
         return TestResult(NAME, NULL, reason=reason)

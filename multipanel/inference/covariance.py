@@ -15,21 +15,35 @@ VANISHED = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """``df`` is None for normal inference. ``classical`` sets the scale of a zero variance."""
+    """The estimates' covariance is ``root @ inner @ root.T``.
+
+    Classically, ``inner`` is ``variance`` times the identity. Tests work on ``inner``, so they
+    depend neither on units nor on how collinear the regressors are. ``df`` is None for normal
+    inference, and ``unrepaired`` is ``inner`` before its negative eigenvalues were set to zero.
+    """
 
     kind: str
     description: str
-    matrix: Floats
-    classical: Floats
+    root: Floats
+    variance: float
+    inner: Floats
     df: int | None
     n_groups: int | None = None
     notes: tuple[Note, ...] = ()
+    unrepaired: Floats | None = None
+
+    @classmethod
+    def classical(cls, root: Floats, variance: float, df: int | None) -> Covariance:
+        return cls("nonrobust", "nonrobust", root, variance, variance * np.eye(root.shape[1]), df)
+
+    @property
+    def matrix(self) -> Floats:
+        matrix = self.root @ self.inner @ self.root.T
+        return (matrix + matrix.T) / 2
 
     def standard_errors(self, restrictions: Floats | None = None) -> Floats:
         """Of the estimates or of linear combinations. NaN where the variance is not positive."""
-        if restrictions is None:
-            variances, reference = self.matrix.diagonal(), self.classical.diagonal()
-        else:
-            variances = np.sum((restrictions @ self.matrix) * restrictions, axis=1)
-            reference = np.sum((restrictions @ self.classical) * restrictions, axis=1)
-        return np.sqrt(np.where(variances > VANISHED * np.abs(reference), variances, np.nan))
+        root = self.root if restrictions is None else restrictions @ self.root
+        variances = ((root @ self.inner) * root).sum(axis=1)
+        least = VANISHED * self.variance * np.square(root).sum(axis=1)
+        return np.sqrt(np.where(variances > least, variances, np.nan))

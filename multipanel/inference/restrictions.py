@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from multipanel.arrays import Floats
 from multipanel.errors import OptionError, count_of, did_you_mean
@@ -139,32 +140,19 @@ def joint_test(
     if covariance.n_groups is not None and count >= covariance.n_groups:
         reason = f"{count_of(count, 'restriction')} need more than {covariance.n_groups} clusters"
         return TestResult(name, null, reason=reason)
-    statistic = quadratic_form(
-        matrix @ params[estimated] - targets,
-        matrix @ covariance.matrix @ matrix.T,
-        matrix @ covariance.classical @ matrix.T,
-    )
-    if statistic is None:
+    basis, upper = np.linalg.qr((matrix @ covariance.root).T)
+    gap = solve_triangular(upper, matrix @ params[estimated] - targets, trans="T")
+    values, vectors = np.linalg.eigh(basis.T @ covariance.inner @ basis)
+    if values[0] <= SINGULAR * max(values[-1], 1e-3 * covariance.variance):
         return TestResult(name, null, reason="the covariance of the restrictions is singular")
+    # A repair leaves next to no variance in a direction that had less, and so a huge statistic.
+    raw = covariance.unrepaired
+    if count > 1 and raw is not None and np.linalg.eigvalsh(basis.T @ raw @ basis)[0] <= 0:
+        return TestResult(name, null, reason="their covariance was not positive before its repair")
+    statistic = float(np.sum((vectors.T @ gap) ** 2 / values))
     if f_df is None:
         return chi2_result(name, null, statistic, count)
     return f_result(name, null, statistic / count, (count, f_df))
-
-
-def quadratic_form(gap: Floats, matrix: Floats, reference: Floats) -> float | None:
-    """gap' matrix⁻¹ gap; None unless the matrix is positive definite on the reference's scale."""
-    from scipy.linalg import LinAlgError, eigh
-
-    if not np.all(reference.diagonal() > 0):
-        return None
-    scale = np.sqrt(reference.diagonal())
-    try:
-        values, vectors = eigh(matrix / np.outer(scale, scale), reference / np.outer(scale, scale))
-    except LinAlgError:
-        return None
-    if values.min() <= SINGULAR * max(values.max(), 1e-3):
-        return None
-    return float(np.sum((vectors.T @ (gap / scale)) ** 2 / values))
 
 
 def _not_estimated(restrictions: Restrictions, params: Floats, names: Sequence[str]) -> str | None:
@@ -176,7 +164,7 @@ def _independent(matrix: Floats, targets: Floats, covariance: Covariance) -> tup
     """Leave out the restrictions that follow from earlier ones."""
     if np.all(np.count_nonzero(matrix, axis=0) <= 1) and matrix.any(axis=1).all():
         return matrix, targets
-    errors = np.sqrt(covariance.classical.diagonal())
+    errors = np.linalg.norm(covariance.root, axis=1)
     scaled = matrix * np.where(errors > 0, errors, 1.0)
     kept: list[int] = []
     for at, row in enumerate(scaled):

@@ -42,32 +42,17 @@ def clustered(scores: Scores, clusters: Sequence[Groups]) -> Floats:
     return total
 
 
-def has_negative_eigenvalue(matrix: Floats, reference: Floats) -> bool:
-    return bool(np.linalg.eigvalsh(_relative(matrix, reference)[0]).min(initial=0) < -ROUNDING)
+def has_negative_eigenvalue(inner: Floats, variance: float) -> bool:
+    values = np.linalg.eigvalsh(inner)
+    return bool(values.min(initial=0) < -ROUNDING * values.max(initial=variance))
 
 
-def clip_eigenvalues(matrix: Floats, reference: Floats | None) -> Floats:
-    """Set negative eigenvalues to zero.
-
-    Taken relative to a ``reference`` covariance, they do not depend on the regressors' units.
-    """
-    relative, root = (
-        (matrix, np.eye(len(matrix))) if reference is None else _relative(matrix, reference)
-    )
-    values, vectors = np.linalg.eigh(relative)
-    back = root @ vectors
-    repaired: Floats = (back * np.maximum(values, 0.0)) @ back.T
+def clip_eigenvalues(inner: Floats, root: Floats | None = None) -> Floats:
+    """Set negative eigenvalues to zero; given ``root``, those in the regressors' own units."""
+    values, vectors = np.linalg.eigh(inner if root is None else root @ inner @ root.T)
+    vectors = vectors if root is None else np.linalg.solve(root, vectors)
+    repaired: Floats = (vectors * np.maximum(values, 0.0)) @ vectors.T
     return repaired
-
-
-def _relative(matrix: Floats, reference: Floats) -> tuple[Floats, Floats]:
-    """M and R with matrix = R M R' and reference = R R'."""
-    scale = np.sqrt(np.where(reference.diagonal() > 0, reference.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh(reference / np.outer(scale, scale))
-    spanned = values > ROUNDING * values.max(initial=0)
-    vectors, lengths = vectors[:, spanned], np.sqrt(values[spanned])
-    whiten = vectors / lengths / scale[:, None]
-    return whiten.T @ matrix @ whiten, vectors * lengths * scale[:, None]
 
 
 def autocorrelated(

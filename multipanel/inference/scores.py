@@ -31,7 +31,8 @@ class Groups:
 class Scores:
     """Row r moves the estimates by ``transform @ columns[r] * weights[r] * residuals[r]``.
 
-    For least squares, ``transform`` is the bread. The product is never stored for all rows.
+    That is in the coordinates in which the classical covariance is spherical. The product is never
+    stored for all rows.
     """
 
     columns: Floats
@@ -55,7 +56,6 @@ class Scores:
             scale *= self.weights if self.is_frequency else self.weights**2
         total = np.zeros((len(self.transform),) * 2)
         for block in row_blocks(len(scale)):
-            # Transforming first keeps the digits that nearly collinear columns would cancel.
             influence = self.transform @ self.columns[block].T
             total += (influence * scale[block]) @ influence.T
         return total

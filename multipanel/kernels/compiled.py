@@ -27,7 +27,6 @@ PRIME = peeling.PRIME
 
 peel = kernel(peeling.peel)
 propagate = kernel(peeling.propagate)
-pull_back = kernel(peeling.pull_back)
 
 
 def panel_width(n_columns: int) -> int:
@@ -382,3 +381,14 @@ def find_violations(starts: Ints, codes: Any, offsets: Any, values: Codes, group
                 break
             previous = total
     return found[:count]
+
+
+@lean_kernel
+def pull_back(levels: Codes, rows: Codes, weights: Codes) -> None:
+    for step in range(len(levels) - 1, -1, -1):
+        for term in range(rows.shape[1]):
+            if rows[step, term] != levels[step]:
+                source, target = weights[levels[step]], weights[rows[step, term]]
+                for form in range(len(target)):
+                    left = target[form] - source[form]
+                    target[form] = left + PRIME if left < 0 else left

@@ -10,7 +10,7 @@ import numpy as np
 
 from multipanel.arrays import Codes, Ints
 
-PRIME = 2**31 - 1
+PRIME = 1_048_573
 
 
 def peel(table: Codes, n_levels: int) -> tuple[Codes, Codes]:
@@ -72,14 +72,3 @@ def propagate(levels: Codes, rows: Codes, values: Ints) -> None:
         for term in range(rows.shape[1]):
             total += values[rows[step, term]]
         values[levels[step]] = (values[levels[step]] - total) % PRIME
-
-
-def pull_back(levels: Codes, rows: Codes, weights: Ints) -> None:
-    """Rewrite a linear form in all levels as one in the seeds alone."""
-    for step in range(len(levels) - 1, -1, -1):
-        weight = weights[levels[step]]
-        if weight != 0:
-            for term in range(rows.shape[1]):
-                level = rows[step, term]
-                left = weights[level] - weight
-                weights[level] = left + PRIME if left < 0 else left

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from multipanel.arrays import Codes, Floats, Ints, Mask
-from multipanel.kernels.peeling import PRIME, peel, propagate, pull_back
+from multipanel.kernels.peeling import PRIME, peel, propagate
 
-__all__ = ["peel", "propagate", "pull_back"]
+__all__ = ["peel", "propagate"]
 
 
 def panel_width(n_columns: int) -> int:
@@ -239,6 +239,14 @@ def find_violations(starts: Ints, codes: Any, offsets: Any, values: Codes, group
     totals %= PRIME
     at = 1 + np.flatnonzero((totals[1:] != totals[:-1]) & (group_of_row[1:] == group_of_row[:-1]))
     return rows[at[np.unique(group_of_row[at], return_index=True)[1]]]
+
+
+def pull_back(levels: Codes, rows: Codes, weights: Codes) -> None:
+    """Rewrite linear forms in all levels, one per column, as forms in the seeds alone."""
+    for level, row in zip(levels[::-1].tolist(), rows[::-1].tolist(), strict=True):
+        if weights[level].any():
+            others = [other for other in row if other != level]
+            weights[others] = (weights[others] - weights[level]) % PRIME
 
 
 def rows_of_groups(starts: Ints, groups: Ints) -> tuple[Ints, Ints]:

@@ -63,11 +63,9 @@ class Covariances:
         variance = (
             statistics.ssr / self.df_resid if statistics.variance is None else statistics.variance
         )
-        classical = variance * self.estimate.bread
-        if kind == "nonrobust":
-            covariance = Covariance(kind, "nonrobust", classical, classical, self.df_resid)
-        else:
-            covariance = self.robust(self.rows.scores, classical)
+        covariance = Covariance.classical(self.estimate.root, variance, self.df_resid)
+        if kind != "nonrobust":
+            covariance = self.robust(self.rows.scores, covariance)
         if self.request.convention == "plm" and self.sample.spec.random:
             covariance = replace(covariance, df=None)
         names = np.array(self.estimate.names, object)[~np.isnan(self.estimate.params)]
@@ -79,14 +77,14 @@ class Covariances:
             covariance = replace(covariance, notes=(*covariance.notes, note))
         return covariance
 
-    def robust(self, scores: Scores, classical: Floats) -> Covariance:
+    def robust(self, scores: Scores, classical: Covariance) -> Covariance:
         if self.request.kind in HETEROSKEDASTIC:
             return self._heteroskedastic(scores, classical)
         if self.request.kind in AUTOCORRELATED:
             return self._autocorrelated(scores, classical)
         return self._clustered(scores, classical)
 
-    def _heteroskedastic(self, scores: Scores, classical: Floats) -> Covariance:
+    def _heteroskedastic(self, scores: Scores, classical: Covariance) -> Covariance:
         kind, style, statistics = self.request.kind, self.request.style, self.estimate.statistics
         description, nobs = f"heteroskedasticity-robust ({kind})", statistics.nobs
         if kind in ("HC2", "HC3"):
@@ -101,7 +99,7 @@ class Covariances:
                 else nobs / (nobs - statistics.n_slopes if by_slopes else self.df_resid)
             )
             description += ", " + ("plm's small-sample factor" if by_slopes else _STYLES[style])
-        return Covariance(kind, description, matrix, classical, self.df_resid)
+        return replace(classical, kind=kind, description=description, inner=matrix)
 
     def _leverage(self) -> Floats:
         """Of the whole model, effects included; under frequency weights, of one repeat of a row."""
@@ -118,7 +116,7 @@ class Covariances:
             leverage if scores.weights is None or scores.is_frequency else leverage * scores.weights
         )
 
-    def _clustered(self, scores: Scores, classical: Floats) -> Covariance:
+    def _clustered(self, scores: Scores, classical: Covariance) -> Covariance:
         request, statistics = self.request, self.estimate.statistics
         given = [self._groups(group, at) for at, group in enumerate(request.groups)]
         clusters = sandwich.outermost(given)
@@ -129,11 +127,15 @@ class Covariances:
             )
         matrix = sandwich.clustered(scores, clusters)
         notes = list(self._cluster_notes(clusters, fewest))
-        if len(clusters) > 1 and sandwich.has_negative_eigenvalue(matrix, classical):
+        unrepaired = None
+        if len(clusters) > 1 and sandwich.has_negative_eigenvalue(matrix, classical.variance):
             remark = "It is left as it is, so some tests may not be available."
             if request.repair:
                 is_plain = request.convention in ("fixest", "stata")
-                matrix = sandwich.clip_eigenvalues(matrix, None if is_plain else classical)
+                unrepaired, matrix = (
+                    matrix,
+                    sandwich.clip_eigenvalues(matrix, classical.root if is_plain else None),
+                )
                 remark = (
                     "Its negative eigenvalues were set to 0; cov_kwds={'repair': False} keeps them."
                 )
@@ -154,8 +156,15 @@ class Covariances:
             )
         ways = " and ".join(f"{groups.name} ({groups.count:,})" for groups in given)
         description = f"clustered by {ways}, {_STYLES[request.style]}"
-        return Covariance(
-            "cluster", description, matrix, classical, fewest.count - 1, fewest.count, tuple(notes)
+        return replace(
+            classical,
+            kind="cluster",
+            description=description,
+            inner=matrix,
+            df=fewest.count - 1,
+            n_groups=fewest.count,
+            notes=tuple(notes),
+            unrepaired=unrepaired,
         )
 
     def _cluster_notes(self, clusters: list[Groups], fewest: Groups) -> Iterator[Note]:
@@ -164,6 +173,11 @@ class Covariances:
                 f"There are only {fewest.count} clusters of {fewest.name}, too few for reliable "
                 "clustered standard errors."
             )
+        if self.sample.spec.random and len(clusters) > 1:
+            text = (
+                "Clustered several ways beside re() terms, tests reject too often in small panels."
+            )
+            yield Note(text, quiet=True)
         for effect in self.sample.spec.random:
             levels = self._groups(effect.grouping)
             if not any(levels.lie_inside(groups) for groups in clusters):
@@ -172,7 +186,7 @@ class Covariances:
                     f"correlation that it causes. Add {effect.grouping} to cluster=."
                 )
 
-    def _autocorrelated(self, scores: Scores, classical: Floats) -> Covariance:
+    def _autocorrelated(self, scores: Scores, classical: Covariance) -> Covariance:
         request, nobs = self.request, self.estimate.statistics.nobs
         periods, time = self._periods()
         n_periods = len(np.unique(periods))
@@ -219,14 +233,14 @@ class Covariances:
                 Note(f"{title} errors cut off the correlation that re() terms cause. Use cluster=.")
             )
         df_t = n_periods - 1 if by_periods else self.df_resid
-        return Covariance(
-            request.kind,
-            description,
-            matrix,
+        return replace(
             classical,
-            df_t,
-            n_periods if is_pooled else None,
-            tuple(notes),
+            kind=request.kind,
+            description=description,
+            inner=matrix,
+            df=df_t,
+            n_groups=n_periods if is_pooled else None,
+            notes=tuple(notes),
         )
 
     def _periods(self) -> tuple[Ints, str]:

@@ -30,7 +30,7 @@ def regression_test(covariances: Covariances, robust: bool) -> TestResult:
     auxiliary = alternative.regression()
     if isinstance(auxiliary, str):
         return TestResult(name, alternative.null, reason=auxiliary)
-    covariance = Covariance("nonrobust", "", auxiliary.classical, auxiliary.classical, None)
+    covariance = Covariance.classical(auxiliary.root, auxiliary.variance, None)
     notes: list[str] = []
     if robust:
         request = covariances.request
@@ -38,9 +38,7 @@ def regression_test(covariances: Covariances, robust: bool) -> TestResult:
             request = read_request(covariances.sample.spec, "cluster")
         # A repair would leave a singular matrix, and the test would be void either way.
         request = replace(request, style="none", repair=False)
-        covariance = replace(covariances, request=request).robust(
-            auxiliary.scores, auxiliary.classical
-        )
+        covariance = replace(covariances, request=request).robust(auxiliary.scores, covariance)
         if covariance.n_groups is not None and covariance.n_groups < FEW_CLUSTERS:
             notes.append(
                 f"With {covariance.n_groups} clusters, the robust Hausman test rejects too often."

@@ -169,7 +169,7 @@ def test_exact_rank_on_random_designs(path, monkeypatch, patience):
         assert rank.exact_rank(Arrangement(terms)) == expected
 
 
-def test_rank_is_labelled_a_bound_when_the_budget_runs_out(monkeypatch):
+def test_rank_is_labelled_when_the_budget_runs_out(monkeypatch):
     index = make_index(np.random.default_rng(0), (40, 40, 20), 0.1)
     terms = [make_term(index, axes) for axes in PAIRS]
     exact = rank.exact_rank(Arrangement(terms))
@@ -178,6 +178,9 @@ def test_rank_is_labelled_a_bound_when_the_budget_runs_out(monkeypatch):
     bound = rank.exact_rank(Arrangement(terms))
     assert bound.kind == "a lower bound"
     assert bound.value < exact.value
+    probed, df = Absorber(terms).rank, len(index) - exact.value
+    assert probed.kind == "approximate"
+    assert abs(probed.value - exact.value) < 4 * (2 * df / absorber.RANK_PROBES) ** 0.5
 
 
 @pytest.mark.parametrize(("shape", "kind"), [((6, 5, 8), "exact"), ((30, 28, 4), "approximate")])
@@ -283,3 +286,14 @@ def test_components():
     first, second = connected_components([make_term(index, (0,)), make_term(index, (1,))])
     assert first.tolist() == [0, 0, 1, 1]
     assert second.tolist() == [0, 0, 1]
+
+
+@pytest.mark.parametrize("keep", [0.05, 0.07, 0.09])
+def test_exact_rank_of_sparse_pairs_that_need_many_constraints(keep):
+    index = make_index(np.random.default_rng(0), (45, 45, 45), keep)
+    terms = [make_term(index, axes) for axes in PAIRS]
+    engine = Absorber(terms)
+    assert engine.factor().rank_is_clear
+    assert rank.exact_rank(engine.rows) == rank.Rank(
+        engine.rows.lead.n_levels + engine.factor().rank
+    )

@@ -240,3 +240,14 @@ def test_within_transformation(path):
     )
     with pytest.raises(mp.FormulaError, match="only fe"):
         mp.within(data, "re(i)", ["y"])
+
+
+@pytest.mark.parametrize(
+    "terms", ["fee + gross + net", "gross + net + fee", "gross + I(1 * net) + I(2 * fee)"]
+)
+def test_float32_rounding_earns_no_coefficient(terms):
+    data = panel().assign(gross=lambda d: 2000 + d.x, fee=lambda d: d.z)
+    data = data.assign(net=data.gross - data.fee).astype(
+        dict.fromkeys(["gross", "fee", "net"], np.float32)
+    )
+    assert mp.fit(f"y ~ {terms} + fe(i)", data).params.isna().tolist() == [False, False, True]

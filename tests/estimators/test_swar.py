@@ -208,3 +208,49 @@ def test_f_test_of_effects_in_a_mixed_model(path):
         (small.ssr - large.ssr) / test.df[0] / (large.ssr / large.df_resid)
     )
     assert not mp.diagnostics.effects(result, "i").applies
+
+
+@pytest.mark.parametrize(
+    "variances", [(1e4, 1e4, 1e-20), (1e4, 1e4, 1e-12), (1e10, 1e10, 1e10), (1e-9, 1e6, 1)]
+)
+def test_closed_form_at_extreme_ratios_of_variances(variances):
+    data = panel("complete", (12, 12, 10)).assign(q=lambda d: np.sin(d.t))
+    given = dict(zip(["i:j", "i:t", "j:t"], variances, strict=True)) | {"residual": 1.0}
+    result = mp.fit(
+        "y ~ q + re(i:j) + re(i:t) + re(j:t)",
+        data.assign(q=data.q - data.q.mean()),
+        variances=given,
+    )
+    # The constant and q lie in single components, where Ω has these eigenvalues.
+    by_time = 1 + 12 * (variances[1] + variances[2])
+    expected = [
+        (by_time + 10 * variances[0]) / len(data),
+        by_time / (len(data) * data.q.var(ddof=0)),
+    ]
+    assert_allclose(result.bse**2, expected, 1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "i:j"}])
+def test_tests_do_not_depend_on_the_origin_of_a_polynomial(path, options):
+    data = panel(shape=(9, 9, 8)).assign(year=lambda d: d.t + 2000.0)
+    found = []
+    for v in ("t", "year"):
+        terms = f"y ~ x + {v} + I({v}**2) + I({v}**3)"
+        fixed, random = mp.fit([f"{terms} + fe(i:j)", f"{terms} + re(i:j)"], data, **options)
+        tests = [random.hausman(), mp.hausman(fixed, random)]
+        found.append(
+            [fixed.fvalue, random.fvalue, *(t.statistic for t in tests), *(t.df for t in tests)]
+        )
+    assert_allclose(*found, 1e-4)
+
+
+def test_where_plm_is_not_repeated_a_note_says_so():
+    options = {"index": ["i", "j", "t"], "convention": "plm"}
+    for terms, more in [
+        ("fe(i)", {"weights": "w"}),
+        ("re(i) + re(t)", {}),
+        ("z", {"method": "first_difference"}),
+    ]:
+        with pytest.warns(mp.MultipanelWarning, match="differ from plm's"):
+            mp.fit(f"y ~ x + {terms}", panel(), **options, **more)
+    assert not any("plm" in note for note in mp.fit("y ~ x + re(i/j)", panel(), **options).notes)

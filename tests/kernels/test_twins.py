@@ -78,7 +78,11 @@ CASES = [
     ),
     (
         "pull_back",
-        (PLACES[:50], np.column_stack([PLACES[:50], keys(N)[:50]]), keys(10**9).astype(np.int64)),
+        (
+            PLACES[:50],
+            np.column_stack([PLACES[:50], PLACES[1:51]]),
+            np.column_stack([keys(10**6), keys(10**6)]),
+        ),
     ),
 ]
 SCRATCH = {"assign_places": 2, "is_function": 2}

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from multipanel.arrays import Floats
 from multipanel.data.sample import Recipe
@@ -66,15 +67,16 @@ def add_averages(
     n_common, order = len(fit.kept), np.argsort([*fit.kept, *forms])
     from_common = np.vstack([np.eye(n_common), -overlap[:, fit.kept]])[order]
     from_own = np.vstack([np.zeros((n_common, len(forms))), np.eye(len(forms))])[order]
+    own_root = np.linalg.cholesky((spread + spread.T) / 2)
     scores = replace(
         estimate.rows.scores,
         columns=np.hstack([partialled.columns, -solved.residuals]),
-        transform=np.hstack([from_common @ fit.transform(), from_own]),
+        transform=block_diag(fit.transform(), np.linalg.inv(own_root)),
     )
     return replace(
         estimate,
         params=params,
-        bread=from_common @ fit.bread @ from_common.T + from_own @ spread @ from_own.T,
+        root=np.hstack([from_common @ fit.whiten, from_own @ own_root]),
         rows=replace(estimate.rows, scores=scores),
         converged=estimate.converged and solved.converged,
         notes=estimate.notes + tuple(notes),

@@ -11,7 +11,7 @@ from multipanel.effects import Term
 from multipanel.estimators.estimate import Estimate, Observations
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Problem, partial_out
-from multipanel.estimators.regression import estimate_of
+from multipanel.estimators.regression import PLM_WEIGHTS, estimate_of, unlike_plm
 from multipanel.formula import Effect
 
 
@@ -35,4 +35,9 @@ def fit_derived(
     partialled = partial_out(problem, terms, options.stopping)
     estimate = estimate_of(problem, partialled, terms, partialled.rank, has_intercept)
     assert estimate.rows is not None
-    return replace(estimate, rows=replace(estimate.rows, observations=observations), effects=None)
+    return replace(
+        estimate,
+        rows=replace(estimate.rows, observations=observations),
+        effects=None,
+        notes=estimate.notes + unlike_plm(options, problem.weights is not None, PLM_WEIGHTS),
+    )

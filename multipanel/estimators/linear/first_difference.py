@@ -17,7 +17,7 @@ from multipanel.estimators.linear.derived import fit_derived
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Problem, term_of, terms_of
 from multipanel.estimators.registry import register
-from multipanel.estimators.regression import dynamic_notes
+from multipanel.estimators.regression import dynamic_notes, unlike_plm
 from multipanel.formula import Effect, Grouping, ModelSpec
 
 USER = "Method first_difference"
@@ -82,7 +82,12 @@ def fit_first_difference(sample: Sample, options: Options) -> Estimate:
         estimate,
         fitted_params=None,
         dropped={"no previous period": lost},
-        notes=(note, *estimate.notes, *dynamic_notes(sample, always=True)),
+        notes=(
+            note,
+            *estimate.notes,
+            *dynamic_notes(sample, always=True),
+            *unlike_plm(options, lost > unit.n_levels, "plm takes differences across gaps in time"),
+        ),
     )
 
 

@@ -11,7 +11,7 @@ from multipanel.estimators.linear.averaged_slopes import add_averages, find_aver
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Problem, partial_out, terms_of
 from multipanel.estimators.registry import register
-from multipanel.estimators.regression import dynamic_notes, estimate_of
+from multipanel.estimators.regression import PLM_WEIGHTS, dynamic_notes, estimate_of, unlike_plm
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,4 +42,5 @@ def fit_within(sample: Sample, options: Options) -> Estimate:
     if averaged:
         estimate = add_averages(estimate, problem, partialled, averaged, options.stopping)
     details = WithinDetails(partialled.rank.value, partialled.solution.iterations)
-    return replace(estimate, notes=estimate.notes + dynamic_notes(sample), details=details)
+    notes = dynamic_notes(sample) + unlike_plm(options, sample.weights is not None, PLM_WEIGHTS)
+    return replace(estimate, notes=estimate.notes + notes, details=details)

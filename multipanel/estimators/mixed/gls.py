@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 
@@ -11,13 +12,12 @@ from multipanel.arrays import Floats
 from multipanel.effects import Absorber, Rank, Term
 from multipanel.effects.absorber import evaluate
 from multipanel.effects.grid import find_grid
-from multipanel.errors import Note
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.mixed.hausman import AllFixed
 from multipanel.estimators.mixed.structure import RESIDUAL, Structure
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Partialled, Problem, partial_out
-from multipanel.estimators.regression import estimate_of
+from multipanel.estimators.regression import PLM_WEIGHTS, estimate_of, unlike_plm
 from multipanel.formula import Effect
 from multipanel.kernels import operations
 
@@ -74,14 +74,14 @@ def fit_gls(
             scores = replace(
                 scores, columns=quasi, residuals=quasi @ partialled.fit.residual_factors()
             )
-        elif len(structure.random) > 1 or structure.fixed:
-            notes += (
-                Note(
-                    "plm has no exact counterpart of this model on these data, so its "
-                    "numbers may differ.",
-                    quiet=True,
-                ),
-            )
+        is_crossed = not all(
+            a.refines(b) or b.refines(a) for a, b in combinations(structure.terms.values(), 2)
+        )
+        reason = "plm has no such estimator of crossed effects on incomplete data"
+        notes += unlike_plm(
+            options, is_crossed and find_grid(list(structure.terms.values())) is None, reason
+        )
+        notes += unlike_plm(options, problem.weights is not None, PLM_WEIGHTS)
     alternative = AllFixed.of(problem, partialled, within, variances.residual)
     return replace(
         estimate,

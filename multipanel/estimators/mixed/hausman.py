@@ -20,6 +20,7 @@ from multipanel.estimators.least_squares import least_squares
 from multipanel.estimators.problem import Partialled, Problem
 from multipanel.inference.scores import Scores
 from multipanel.kernels import operations
+from multipanel.kernels.runtime import row_blocks
 
 # Below this share, GLS learns nothing about a slope from the differences between levels.
 NO_GAIN = 1e-11
@@ -33,7 +34,7 @@ class AllFixed:
     gls_kept: list[int]
     within: Floats
     within_kept: list[int]
-    within_squares: Floats
+    within_whiten: Floats
     random: tuple[tuple[Term, float, Floats], ...]
     weights: Floats | None
     is_frequency: bool
@@ -53,7 +54,7 @@ class AllFixed:
             gls.fit.kept,
             within.columns,
             within.fit.kept,
-            within.fit.squares,
+            within.fit.whiten,
             tuple((term, float(penalty), part[:, 0]) for term, penalty, part in parts if penalty),
             problem.weights,
             problem.is_frequency,
@@ -68,12 +69,15 @@ class AllFixed:
             (self.within, k) for k in self.within_kept
         ]
         columns = operations.pick_columns([*sources, (self.gls, -1)])
+        # Orthonormal, so that NO_GAIN is a share of each direction, however collinear they are.
+        for block in row_blocks(len(columns)):
+            columns[block, n_own:-1] = columns[block, n_own:-1] @ self.within_whiten
         effects = [_widen(part, self.gls_kept, len(self.within_kept)) for _, _, part in self.random]
         ridge = [
             np.sqrt(penalty) * part
             for (_, penalty, _), part in zip(self.random, effects, strict=True)
         ]
-        floor = np.append(np.zeros(n_own), NO_GAIN * self.within_squares[self.within_kept])
+        floor = np.append(np.zeros(n_own), np.full(len(self.within_kept), NO_GAIN))
         fit = least_squares(columns, self.weights, floor, np.concatenate(ridge) if ridge else None)
         added = [at for at, k in enumerate(fit.kept) if k >= n_own]
         if not added:
@@ -83,8 +87,8 @@ class AllFixed:
         for (term, _, _), part in zip(self.random, effects, strict=True):
             errors += (part @ factors)[term.codes]
 
-        scores = Scores(columns, errors, fit.transform()[added], self.weights, self.is_frequency)
-        return Auxiliary(fit.params[added], self.variance * fit.bread[np.ix_(added, added)], scores)
+        scores = Scores(columns, errors, fit.transform(), self.weights, self.is_frequency)
+        return Auxiliary(fit.params[added], fit.whiten[added], self.variance, scores)
 
 
 def _widen(effects: Floats, kept: Sequence[int], n_added: int) -> Floats:
