@@ -168,7 +168,7 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", help="only these peers")
     parser.add_argument("--runs", type=int, default=7, help="the most runs of one package")
     parser.add_argument(
-        "--budget", type=float, default=25, help="seconds after which no run starts"
+        "--budget", type=float, default=30, help="seconds after which no run starts"
     )
     parser.add_argument(
         "--timeout", type=float, default=240, help="seconds until a package is given up"

@@ -164,7 +164,7 @@ def _evident_unit(dates: pd.DatetimeIndex, name: str) -> str:
         if months.is_unique and dates.day.max() - dates.day.min() <= 6:
             return "Y" if dates.month.nunique() == 1 else "M"
         gaps = np.diff(np.sort(dates.to_numpy().astype("datetime64[D]"))).astype(np.int64)
-        skips_weekends = gaps.min() == 1 and gaps.max() > 1 and dates.dayofweek.max() < 5
+        skips_weekends = gaps.min() == 1 and gaps.max() > 1 and dates.day_of_week.max() < 5
         if np.gcd.reduce(gaps) == gaps.min() and not skips_weekends:
             return "D"
     elif (dates == dates.floor("s")).all():

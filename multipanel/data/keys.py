@@ -37,13 +37,23 @@ class Merge:
     occurring: Ints | None
 
 
-Decoder: TypeAlias = Leaf | Merge
+@dataclass(frozen=True, eq=False)
+class Compacted:
+    """Decodes a key whose gaps were closed. ``used`` lists the keys as they were."""
+
+    inner: Decoder
+    used: Ints
+
+
+Decoder: TypeAlias = Leaf | Merge | Compacted
 
 
 def split(decoder: Decoder, keys: Ints) -> list[tuple[Leaf, Ints]]:
     """Each column's part of the keys."""
     if isinstance(decoder, Leaf):
         return [(decoder, keys)]
+    if isinstance(decoder, Compacted):
+        return split(decoder.inner, decoder.used[keys])
     products = keys if decoder.occurring is None else decoder.occurring[keys]
     left, right = np.divmod(products, decoder.right_span)
     return split(decoder.left, left) + split(decoder.right, right)
@@ -108,10 +118,23 @@ def _as_integers(column: Numbers) -> tuple[Ints | None, Mask | None]:
 
 def merge(left: Key, right: Key) -> Key:
     """The key of the combinations. No table of all possible combinations is ever made."""
+    if left.span * right.span > len(left.codes) // 2 + 4096:
+        left, right = _compact(left), _compact(right)
     codes, occurring = operations.merge_keys(left.codes, left.span, right.codes, right.span)
     span = left.span * right.span if occurring is None else max(len(occurring), 1)
     decoder = Merge(left.decoder, right.decoder, right.span, occurring)
     return Key(codes, span, decoder, left.has_missing or right.has_missing)
+
+
+def _compact(key: Key) -> Key:
+    """Close the gaps if they are most of the span, as with ids such as 1000, 2000, 3000."""
+    known = key.codes >= 0 if key.has_missing else None
+    used = np.flatnonzero(operations.tally(key.codes, key.span, known)[:, 0])
+    if not 0 < 2 * len(used) <= key.span:
+        return key
+    recode = np.full(key.span + 1, -1, np.int32)
+    recode[used] = np.arange(len(used))
+    return Key(recode[key.codes], len(used), Compacted(key.decoder, used), key.has_missing)
 
 
 def share_labels(first: Labels, second: Labels) -> tuple[Codes, Codes, pd.Index]:

@@ -24,7 +24,7 @@ from multipanel.effects.modular import Echelon, subtract_product
 from multipanel.effects.terms import Arrangement
 from multipanel.kernels.peeling import PRIME
 from multipanel.kernels.plain import rows_of_groups
-from multipanel.kernels.runtime import row_blocks, run_blocks
+from multipanel.kernels.runtime import row_blocks, run_aside, run_blocks
 
 CONTRACTIONS = 4
 FIRST_COVER = 2
@@ -118,7 +118,7 @@ class _NullSearch:
         lead_levels = (len(graph.classes) + position).astype(np.int32)
         table = np.column_stack([lead_levels, graph.classes_of(rows)])
         self._n_levels = len(graph.classes) + len(groups)
-        order, solved_by = graph.kernels.peel(table, self._n_levels)
+        order, solved_by = run_aside(graph.kernels.peel, table, self._n_levels)
         solved = solved_by >= 0
         self._seeds = order[~solved]
         self._steps = (order[solved], table[solved_by[solved]])

@@ -74,8 +74,13 @@ class ExplicitMatrix:
             or border * system.size > rows.n_rows
         ):
             return None
-        ends, strengths, excess, is_whole = laplacian.link_levels(
-            rows.starts, term.codes, system.weights, float(system.lead.penalty), term.n_levels
+        ends, strengths, excess, is_whole = run_aside(
+            laplacian.link_levels,
+            rows.starts,
+            term.codes,
+            system.weights,
+            float(system.lead.penalty),
+            term.n_levels,
         )
         return cls(system, at, (ends, strengths, excess)) if is_whole else None
 
@@ -106,8 +111,13 @@ class GraphPreconditioner:
         lead_penalty = system.lead.penalty if isinstance(system.lead.penalty, float) else 0.0
         for at in positions:
             term, basis = system.rows.others[at], system.bases[at]
-            ends, strengths = laplacian.eliminate_groups(
-                system.rows.starts, term.codes, system.weights, lead_penalty, term.n_levels
+            ends, strengths = run_aside(
+                laplacian.eliminate_groups,
+                system.rows.starts,
+                term.codes,
+                system.weights,
+                lead_penalty,
+                term.n_levels,
             )
             tick("preconditioning")
             if basis.is_penalised:

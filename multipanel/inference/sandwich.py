@@ -10,6 +10,8 @@ import numpy as np
 
 from multipanel.arrays import Floats, Ints
 from multipanel.inference.scores import Groups, Scores
+from multipanel.kernels import operations
+from multipanel.kernels.runtime import row_blocks
 
 ROUNDING = 1e-12
 
@@ -35,10 +37,15 @@ def outermost(clusters: Sequence[Groups]) -> list[Groups]:
 def clustered(scores: Scores, clusters: Sequence[Groups]) -> Floats:
     """One way, or several by inclusion and exclusion (Cameron, Gelbach and Miller, 2011)."""
     total = np.zeros((len(scores.transform),) * 2)
+    finest: list[tuple[set[Groups], Groups]] = []
     for size in range(1, len(clusters) + 1):
         for subset in combinations(clusters, size):
-            influence = scores.by_group(reduce(Groups.intersect, subset))
-            total = total + (-1) ** (size + 1) * (influence.T @ influence)
+            # Once a subset's cells are single rows, so are those of every subset that holds it.
+            groups = next((cells for part, cells in finest if part <= set(subset)), None)
+            groups = groups or reduce(Groups.intersect, subset)
+            if groups.count == len(groups.codes):
+                finest.append((set(subset), groups))
+            total += (-1) ** (size + 1) * scores.clustered(groups)
     return total
 
 
@@ -67,13 +74,14 @@ def autocorrelated(
     reach = min(lags, int(keys.max()))
     if units is not None:
         keys += units.codes.astype(np.int64) * (int(keys.max()) + reach + 1)
-    cells, codes = np.unique(keys, return_inverse=True)
-    influence = scores.by_group(Groups("cells", codes.astype(np.int32), len(cells)))
+    codes, cells = operations.number_values(keys)
+    influence = scores.by_group(Groups("cells", codes, len(cells)))
     total = influence.T @ influence
     # Cells are sorted, so those within reach in time are within reach in position.
     for shift in range(1, min(reach, len(cells) - 1) + 1):
         distance = cells[shift:] - cells[:-shift]
         weights = np.where(distance <= reach, 1 - distance / (lags + 1), 0.0)
-        cross = (influence[shift:].T * weights) @ influence[:-shift]
-        total += cross + cross.T
+        later, earlier = influence[shift:], influence[:-shift]
+        cross = sum((later[b].T * weights[b]) @ earlier[b] for b in row_blocks(len(weights)))
+        total += cross + np.transpose(cross)
     return total, bool((np.diff(cells) <= reach).any())

@@ -49,6 +49,13 @@ class Scores:
             @ self.transform.T
         )
 
+    def clustered(self, groups: Groups) -> Floats:
+        """The sum of the outer products of the groups' influences."""
+        if groups.count == len(self.residuals) and not self.is_frequency:
+            return self.sum_of_squares()
+        influence = self.by_group(groups)
+        return influence.T @ influence
+
     def sum_of_squares(self, inflation: Floats | None = None) -> Floats:
         """The sum of the outer products of the observations' influences."""
         scale = self.residuals**2 if inflation is None else self.residuals**2 * inflation

@@ -28,18 +28,20 @@ from multipanel.kernels.jit import (
 GOLDEN_RATIO = 0.6180339887498949
 
 
-@kernel
+@lean_kernel
 def _sort_by_weight(vertices: Codes, weights: Floats, count: int) -> None:
-    if count > 24:
-        order = np.argsort(weights[:count])
-        vertices[:count], weights[:count] = vertices[order], weights[order]
-        return
-    for k in range(1, count):
-        vertex, weight = vertices[k], weights[k]
-        while k > 0 and weights[k - 1] > weight:
-            vertices[k], weights[k] = vertices[k - 1], weights[k - 1]
-            k -= 1
-        vertices[k], weights[k] = vertex, weight
+    """A Shell sort: most lists are short, and NumPy's sort takes seconds to compile."""
+    gap = 1
+    while 9 * gap < count:
+        gap = 3 * gap + 1
+    while gap > 0:
+        for k in range(gap, count):
+            vertex, weight = vertices[k], weights[k]
+            while k >= gap and weights[k - gap] > weight:
+                vertices[k], weights[k] = vertices[k - gap], weights[k - gap]
+                k -= gap
+            vertices[k], weights[k] = vertex, weight
+        gap //= 3
 
 
 @lean_kernel

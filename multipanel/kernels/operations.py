@@ -186,11 +186,40 @@ def merge_keys(
             lambda b: backend.merge_keys(left[b], right[b], right_span, keys[b]), row_blocks(n_rows)
         )
         return keys, None
-    products = left.astype(np.int64) * right_span + right
-    products[(left | right) < 0] = -1
-    occurring, numbers = np.unique(products, return_inverse=True)
-    missing = int(occurring[0] < 0)
-    return (numbers - missing).astype(np.int32), occurring[missing:]
+    products = np.multiply(left, right_span, dtype=np.int64)
+    products += right
+    if min(left.min(), right.min()) >= 0:
+        return number_values(products)
+    numbers, occurring = number_values(np.where((left | right) < 0, 0, products + 1))
+    return numbers - np.int32(1), occurring[1:] - 1
+
+
+def number_values(values: Ints) -> tuple[Codes, Ints]:
+    """Each value's position among the sorted distinct ones, and those. It overwrites ``values``.
+
+    They must be int64 and not negative.
+    """
+    n_rows, greatest = len(values), int(values.max())
+    if greatest < table_limit(n_rows):
+        used = np.zeros(greatest + 1, bool)
+        used[values] = True
+        return (np.cumsum(used, dtype=np.int32) - np.int32(1))[values], np.flatnonzero(used)
+    row_bits = n_rows.bit_length()
+    if greatest.bit_length() + row_bits > 63:
+        occurring, numbers = np.unique(values, return_inverse=True)
+        return numbers.astype(np.int32), occurring
+    # With the row in the low bits, a plain sort does the work of argsort, many times faster.
+    values <<= row_bits
+    values |= np.arange(n_rows, dtype=np.int32)
+    values.sort()
+    rows = np.bitwise_and(
+        values, (1 << row_bits) - 1, out=np.empty(n_rows, np.int32), casting="unsafe"
+    )
+    values >>= row_bits
+    is_new = np.append(True, values[1:] != values[:-1])
+    codes = np.empty(n_rows, np.int32)
+    codes[rows] = np.cumsum(is_new, dtype=np.int32) - np.int32(1)
+    return codes, values[is_new]
 
 
 def offset_keys(values: Ints) -> tuple[Codes, int, int] | None:

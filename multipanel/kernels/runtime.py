@@ -88,7 +88,11 @@ def run_blocks(job: Callable[[Item], Result], blocks: Sequence[Item]) -> list[Re
 
 
 def run_aside(job: Callable[..., Result], *arguments: Any) -> Result:
-    """Run one long kernel in a thread of its own, so that Ctrl-C need not wait for its end."""
+    """Run one long kernel in a thread of its own, so that Ctrl-C need not wait for its end.
+
+    A kernel that returns a tuple of arrays must run here: numba turns an interrupt during that
+    return into a SystemError.
+    """
     outcome: Future[Result] = Future()
 
     def work() -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from multipanel.arrays import Floats, Ints
 from multipanel.data.sample import Sample
@@ -189,7 +190,7 @@ class Covariances:
     def _autocorrelated(self, scores: Scores, classical: Covariance) -> Covariance:
         request, nobs = self.request, self.estimate.statistics.nobs
         periods, time = self._periods()
-        n_periods = len(np.unique(periods))
+        n_periods = len(pd.unique(periods))
         if n_periods < 2:
             raise DataError(
                 f"cov_type={request.kind!r} needs two periods or more. Check the time column."

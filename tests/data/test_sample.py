@@ -320,3 +320,15 @@ def test_comparisons_follow_the_columns_type():
         mp.fit("y ~ x", data, subset="a >= 'medium'")
     holed = data.assign(z=data.z.mask(data.index < 3))
     assert mp.fit("y ~ x", holed, subset="z < 99").dropped == {"missing subset condition": 3}
+
+
+@pytest.mark.parametrize("spread", [1, 40, 10**6])
+def test_sparse_combinations_with_missing_labels(path, spread):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({name: rng.integers(200, size=1500) * spread for name in "abc"}).iloc[
+        np.arange(3000) // 2
+    ]
+    data = data.assign(y=rng.normal(size=3000), b=data.b.mask(np.arange(3000) < 10))
+    effects, expected = mp.fit("y ~ fe(a:b:c)", data).effects(), data.groupby(list("abc")).y.mean()
+    assert list(effects.index) == list(expected.index)
+    assert_allclose(effects, expected)
