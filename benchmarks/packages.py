@@ -48,6 +48,10 @@ def pyfixest(backend, workload, data):
     import pyfixest as pf
 
     demeaner = pf.LsmrDemeaner() if backend == "lsmr" else pf.MapDemeaner(backend=backend)
+    if workload.cluster == ("i:j",):
+        # pyfixest clusters only on a column.
+        data = data.assign(pair=data.i * (data.j.max() + 1) + data.j)
+        workload = replace(workload, cluster=("pair",))
     return _feols(pf.feols, workload, data, demeaner=demeaner)
 
 

@@ -11,13 +11,13 @@ from multipanel import kernels
 from multipanel.arrays import Floats
 from multipanel.effects import sparse
 from multipanel.effects.basis import Basis
+from multipanel.effects.coarse import coarse_preconditioner
 from multipanel.effects.dense import DenseFactor
 from multipanel.effects.grid import find_grid
 from multipanel.effects.iterative import (
     ConjugateGradients,
     Operator,
     Stopping,
-    diagonal_preconditioner,
 )
 from multipanel.effects.rank import Rank, exact_rank
 from multipanel.effects.system import ReducedSystem
@@ -77,6 +77,7 @@ class Absorber:
         self._is_small = self.system.kernels is kernels.plain
         self._factor: DenseFactor | None = None
         self._iteration: tuple[Operator, int] | None = None
+        self._cheap: Operator | None = None
         self._strong: Operator | None = None
         self._rank: Rank | None = None
 
@@ -251,8 +252,10 @@ class Absorber:
         product, patience = self._iteration
         search, done = ConjugateGradients(system, product, rhs, squares, start), False
         if self._strong is None:
-            diagonal = diagonal_preconditioner(system)
-            done = search.run(diagonal, stopping.tol, min(3 * patience, stopping.maxiter), patience)
+            self._cheap = self._cheap or coarse_preconditioner(system)
+            done = search.run(
+                self._cheap, stopping.tol, min(3 * patience, stopping.maxiter), patience
+            )
         if not done and (self._strong is not None or search.iterations < stopping.maxiter):
             self._strong = self._strong or self._strong_preconditioner()
             done = search.run(self._strong, stopping.tol, stopping.maxiter)

@@ -297,3 +297,15 @@ def test_exact_rank_of_sparse_pairs_that_need_many_constraints(keep):
     assert rank.exact_rank(engine.rows) == rank.Rank(
         engine.rows.lead.n_levels + engine.factor().rank
     )
+
+
+@pytest.mark.parametrize("penalties", [[0.01, 0.02, 0.04], [0.0, 0.0, 0.04]])
+def test_small_penalties_cost_few_more_steps_than_none(compiled, penalties):
+    index = make_index(np.random.default_rng(0), (40, 40, 20), 0.7)
+    terms = [make_term(index, axes) for axes in PAIRS]
+    values = np.random.default_rng(1).normal(size=(len(index), 2))
+    engine = Absorber(terms, penalties=penalties)
+    solution = engine.absorb(values)
+    assert solution.converged
+    assert engine._strong is None
+    assert solution.iterations <= 3 * Absorber(terms).absorb(values).iterations
