@@ -1,4 +1,4 @@
-"""Bias, coverage and test size by simulation: ``python -m benchmarks.validity [DRAWS]``.
+"""Bias, coverage and test size: ``python -m benchmarks.validity [DRAWS [LABEL ...]]``.
 
 Every design is a 20 x 20 x 10 panel without self flows, of which 70% of the rows are kept.
 """
@@ -44,6 +44,11 @@ DESIGNS = [
     Design("swar", FIXED.replace("fe(", "re("), PAIRS),
     Design("swar, clustered", FIXED.replace("fe(", "re("), PAIRS, options={"cov_type": "cluster"}),
     Design("swar, mixed", FIXED.replace("fe(j:t)", "re(j:t)"), PAIRS),
+    Design("swar, gls='none'", FIXED.replace("fe(", "re("), PAIRS, options={"gls": "none"}),
+    *(
+        Design(method, FIXED.replace("fe(", "re("), PAIRS, options={"method": method})
+        for method in ("walhus", "amemiya", "henderson3", "nerlove", "means")
+    ),
 ]
 
 
@@ -71,7 +76,7 @@ def main() -> None:
         f"{draws:,} "
         f"draws\n{'':28}{'bias':>9}{'s.d.':>8}{'coverage':>10}{'F size':>8}{'Hausman size':>14}"
     )
-    for design in DESIGNS:
+    for design in [d for d in DESIGNS if d.label in sys.argv[2:]] or DESIGNS:
         found = pd.DataFrame([draw(design, seed) for seed in range(draws)], dtype=float)
         mean = found.mean()
         hausman = "" if np.isnan(mean.Hausman) else f"{mean.Hausman:.1%}"

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import multipanel as mp
 from multipanel.estimators.features import Feature
+from multipanel.estimators.mixed.components import ComponentOptions
 from multipanel.estimators.registry import REGISTRY
 from tests.support import panel
 
@@ -30,7 +31,11 @@ def cases():
         needed = [TERMS[feature] for feature in estimator.needs]
         optional = [terms for feature, terms in TERMS.items() if feature in estimator.accepts]
         for terms in dict.fromkeys([(*needed,), (*needed, *optional)]):
-            for options in COVARIANCES + ([] if name == "between" else FOR_ROWS):
+            # The methods that share swar's GLS step share its covariances too.
+            shares = name != "swar" and issubclass(estimator.options, ComponentOptions)
+            for options in (
+                COVARIANCES[:1] if shares else COVARIANCES + FOR_ROWS * (name != "between")
+            ):
                 formula = " + ".join(["y ~ x + z + b", *terms])
                 yield pytest.param(
                     (formula, {"method": name, "index": ["i", "j", "t"], **options}),
@@ -138,11 +143,16 @@ def test_kinds_of_frame_with_missing_values(case, data, tmp_path):
 def test_input_is_untouched(case, data):
     data.loc[0, "x"] = np.nan
     before = data.copy()
-    case(data, weights="w").summary()
+    takes_weights = Feature.WEIGHTS in REGISTRY[case(data).method].accepts
+    case(data, weights="w" if takes_weights else None).summary()
     pd.testing.assert_frame_equal(data, before)
 
 
 def test_weights(case, data):
+    if Feature.WEIGHTS not in REGISTRY[case(data).method].accepts:
+        with pytest.raises(mp.UnsupportedError, match="cannot take analytic weights"):
+            case(data, weights="w")
+        return
     assert_allclose(case(data, weights=np.full(len(data), 3.0)).tvalues, case(data).tvalues, 1e-7)
     assert_same(case(data, weights=data.w.mask(data.index < 20, 0)), case(data[20:], weights="w"))
     if Feature.FREQUENCIES in REGISTRY[case(data).method].accepts:

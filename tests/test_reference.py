@@ -51,7 +51,7 @@ def check_coefficients_and_errors(case, result):
     assert result.nobs == expected["nobs"]
     assert result.df_resid == expected.get("df_resid", result.df_resid)
     assert_allclose(result.params, list(expected["coef"].values()), rtol)
-    for name, errors in expected["se"].items():
+    for name, errors in expected.get("se", {}).items():
         if name != "beck_katz_raw":
             found = result.with_cov(**covariance_options(case, name))
             assert_allclose(found.bse, list(errors.values()), rtol, err_msg=name)
@@ -86,10 +86,14 @@ def test_linear_models(case):
 
 
 @pytest.mark.parametrize("case", reference_cases("random_effects"))
-def test_swamy_arora(case):
-    result = fit_case(case, convention="plm")
-    check_coefficients_and_errors(case, result)
-    for fit in (result, fit_case(case)):
+def test_variance_components(case):
+    method = case["id"].rpartition("_")[2]
+    fits = [fit_case(case, method=method, convention="plm")]
+    check_coefficients_and_errors(case, fits[0])
+    # We depart from plm only in its divisors on balanced data, and on unbalanced two-way data.
+    if method in ("swar", "nerlove") or "nested" in case["id"] or "hedonic" in case["id"]:
+        fits.append(fit_case(case, method=method))
+    for fit in fits:
         components = fit.variance_components.rename({"region:state": "state"})
         expected = case["results"]["varcomp"]
         assert_allclose(components[list(expected)], list(expected.values()), case["rtol"])
@@ -129,17 +133,38 @@ def test_f_tests_of_effects(case):
         check_test(mp.diagnostics.effects(result, terms, given=given), expected[name])
 
 
-def test_variances_of_plm_ercomp():
+@pytest.mark.parametrize(
+    ("method", "one_way", "two_way", "nested"),
+    [
+        (
+            "swar",
+            [7089.800, 2784.458],
+            [7095.252, -41.686, 2675.426],
+            [1.455292, 4.278418, 1.351660],
+        ),
+        (
+            "walhus",
+            [7631.425, 2888.544],
+            [7623.784, -176.567, 3061.739],
+            [2.744411, 4.506587, 1.415048],
+        ),
+        (
+            "amemiya",
+            [6976.181, 2784.458],
+            [7967.806, 248.940, 2675.426],
+            [2.170498, 6.898619, 1.351660],
+        ),
+    ],
+)
+def test_variances_of_plm_ercomp(method, one_way, two_way, nested):
     """ercomp(..., dfcor=3), before negative estimates are set to zero."""
-    two_way = mp.fit("inv ~ value + capital + re(firm) + re(year)", real_data("grunfeld"))
-    assert_allclose(two_way.details.raw_variances, [7095.252, -41.686, 2675.426], atol=5e-4)
-    assert two_way.variance_components["year"] == 0
-    formula = (
-        "log(gsp) ~ log(pc) + log(emp) + log(hwy) + log(water) + log(util) + unemp + "
-        "re(region/state)"
-    )
-    nested = mp.fit(formula, real_data("produc"))
-    assert_allclose(1000 * nested.variance_components, [1.455292, 4.278418, 1.351660], atol=5e-7)
+    for terms, expected in {"re(firm)": one_way, "re(firm) + re(year)": two_way}.items():
+        result = mp.fit(f"inv ~ value + capital + {terms}", real_data("grunfeld"), method)
+        assert_allclose(result.details.raw_variances, expected, atol=5e-4)
+        assert_allclose(result.variance_components, np.maximum(expected, 0), atol=5e-4)
+    regressors = "log(pc) + log(emp) + log(hwy) + log(water) + log(util) + unemp"
+    result = mp.fit(f"log(gsp) ~ {regressors} + re(region/state)", real_data("produc"), method)
+    assert_allclose(1000 * result.variance_components, nested, atol=5e-7)
 
 
 def test_mixed_model_on_research_spillovers_equals_dense_gls():

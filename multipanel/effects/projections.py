@@ -40,17 +40,23 @@ def residual_trace(absorber: Absorber, term: Term, rng: np.random.Generator) -> 
 
 
 def _lead_trace(absorber: Absorber, term: Term) -> float:
-    system, starts = absorber.system, absorber.rows.starts
+    system = absorber.system
     if system.lead.loadings is not None:
         links = crosstab(Columns.of_lead(system), _columns(term), system.weights)
         return float((links * links).sum())
+    return float(np.sum(cell_squares(absorber, term) * system.lead.inverse[:, 0]))
+
+
+def cell_squares(absorber: Absorber, term: Term) -> Floats:
+    """Per level of the lead, the sum of the squared weights of its cells with a sorted term."""
+    system, starts = absorber.system, absorber.rows.starts
     squares = run_blocks(
         lambda groups: system.kernels.cell_squares(
             starts[groups.start : groups.stop + 1], term.codes, system.weights, term.n_levels
         ),
         absorber.rows.blocks,
     )
-    return float(np.sum(np.concatenate(squares) * system.lead.inverse[:, 0]))
+    return np.concatenate(squares)
 
 
 def _reduced_trace(absorber: Absorber, term: Term) -> float:

@@ -66,6 +66,10 @@ class LeastSquares:
         factors[self.kept], factors[-1] = -self.params, 1.0
         return factors
 
+    def orthonormal_and_residual(self) -> Floats:
+        """Combinations that span what the columns do, but keep all their digits."""
+        return np.column_stack([self.transform().T, self.residual_factors()])
+
     def transform(self) -> Floats:
         """Takes a row of all the data's columns to its orthonormal regressors."""
         transform = np.zeros((len(self.kept), len(self.squares)))

@@ -268,7 +268,7 @@ def pick_columns(sources: Sequence[tuple[Floats, int]]) -> Floats:
 
 
 def gram_of_difference(
-    left: Floats, right: Floats, change: Floats, weights: Floats | None
+    left: Floats, right: Floats | None, change: Floats, weights: Floats | None
 ) -> Floats:
     """The ``gram`` of ``(left - right) @ change``, which is never held in full."""
     backend = kernels.for_rows(len(left) if change.shape[1] <= WIDEST_OWN_GRAM else 0)
@@ -279,7 +279,8 @@ def gram_of_difference(
         total = np.zeros((change.shape[1],) * 2)
         for first in range(block.start, block.stop, step):
             rows = slice(first, min(first + step, block.stop))
-            total += backend.gram((left[rows] - right[rows]) @ change, _cut(weights, rows))
+            part = left[rows] if right is None else left[rows] - right[rows]
+            total += backend.gram(part @ change, _cut(weights, rows))
         return total
 
     return add_up(run_blocks(add, row_blocks(len(left))))

@@ -1,5 +1,5 @@
 """Random effects, with any fixed effects beside them."""
 
-from multipanel.estimators.mixed import swar
+from multipanel.estimators.mixed import amemiya, henderson, means, nerlove, swar, walhus
 
-__all__ = ["swar"]
+__all__ = ["amemiya", "henderson", "means", "nerlove", "swar", "walhus"]

@@ -27,6 +27,15 @@ class Variances:
     residual: float
     of_terms: dict[Effect, float]
 
+    def active(self, structure: Structure) -> tuple[dict[Effect, Term], list[float]]:
+        """The fixed terms and the random ones of positive variance, and their ridges."""
+        terms = {
+            e: t for e, t in structure.terms.items() if e.kind == "fixed" or self.of_terms[e] > 0
+        }
+        return terms, [
+            0.0 if e.kind == "fixed" else self.residual / self.of_terms[e] for e in terms
+        ]
+
     def by_name(self, order: list[Effect]) -> dict[str, float]:
         named = {e.grouping.name: self.of_terms[e] for e in order if e in self.of_terms}
         return {**named, RESIDUAL: self.residual}
@@ -44,12 +53,7 @@ def fit_gls(
 
     ``within`` is the fit with every term fixed, against which the Hausman test compares.
     """
-    terms = {
-        e: t for e, t in structure.terms.items() if e.kind == "fixed" or variances.of_terms[e] > 0
-    }
-    penalties = [
-        0.0 if e.kind == "fixed" else variances.residual / variances.of_terms[e] for e in terms
-    ]
+    terms, penalties = variances.active(structure)
     partialled = partial_out(problem, terms, options.stopping, penalties)
     rank = (
         Absorber(list(structure.fixed.values()), problem.weights).rank
@@ -77,10 +81,11 @@ def fit_gls(
         is_crossed = not all(
             a.refines(b) or b.refines(a) for a, b in combinations(structure.terms.values(), 2)
         )
-        reason = "plm has no such estimator of crossed effects on incomplete data"
-        notes += unlike_plm(
-            options, is_crossed and find_grid(list(structure.terms.values())) is None, reason
-        )
+        if structure.is_two_way:
+            reason = "plm's standard errors on unbalanced two-way data lack the residual variance"
+        else:
+            reason = "plm has no such estimator of crossed effects on incomplete data"
+        notes += unlike_plm(options, is_crossed and quasi is None, reason)
         notes += unlike_plm(options, problem.weights is not None, PLM_WEIGHTS)
     alternative = AllFixed.of(problem, partialled, within, variances.residual)
     return replace(

@@ -11,6 +11,7 @@ from multipanel.effects import Term
 from multipanel.errors import IdentificationError, Note, count_of
 from multipanel.estimators.problem import terms_of
 from multipanel.formula import Effect, ModelSpec
+from multipanel.kernels import operations
 
 RESIDUAL = "residual"
 FEW_LEVELS = 10
@@ -33,6 +34,24 @@ class Structure:
             {effect: term for effect, term in terms.items() if effect.kind == "fixed"},
             {effect: terms[effect] for effect in by_name if effect.kind == "random"},
         )
+
+    @property
+    def is_two_way(self) -> bool:
+        """Whether this is plm's model of two crossed random effects."""
+        if self.fixed or len(self.random) != 2:
+            return False
+        one, other = self.random.values()
+        return not (one.refines(other) or other.refines(one))
+
+    @property
+    def is_balanced_for_plm(self) -> bool:
+        terms = list(self.random.values())
+        if self.is_two_way:
+            cells = operations.intersect(
+                terms[0].codes, terms[0].n_levels, terms[1].codes, terms[1].n_levels
+            )[1]
+            return cells == terms[0].n_levels * terms[1].n_levels == len(terms[0].codes)
+        return len(self.terms) == 1 and terms[0].counts.min() == terms[0].counts.max()
 
     def check_identified(self, nobs: int, estimated: list[Effect]) -> None:
         for effect in estimated:

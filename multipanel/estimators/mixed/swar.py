@@ -1,156 +1,49 @@
-"""Feasible GLS with the variance components of Swamy and Arora (1972), for any mix of terms."""
+"""The variance components of Swamy and Arora (1972), for any mix of terms."""
 
 from __future__ import annotations
 
-import math
-import numbers
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
-
-import pandas as pd
-
 from multipanel.data.sample import Sample
-from multipanel.errors import IdentificationError, Note, OptionError
 from multipanel.estimators.estimate import Estimate
-from multipanel.estimators.features import ROW_OPTIONS, Feature
-from multipanel.estimators.mixed import moments
-from multipanel.estimators.mixed.gls import Variances, fit_gls
-from multipanel.estimators.mixed.structure import RESIDUAL, Structure
-from multipanel.estimators.options import Options
-from multipanel.estimators.problem import Problem, partial_out
+from multipanel.estimators.features import Feature
+from multipanel.estimators.mixed.components import (
+    ANY_MIX,
+    Known,
+    MomentOptions,
+    fit_components,
+)
+from multipanel.estimators.mixed.moments import Equation, Equations, Moments, solve
 from multipanel.estimators.registry import register
-from multipanel.estimators.regression import dynamic_notes, not_converged
-from multipanel.formula import Effect, parse_grouping
+from multipanel.formula import Effect
 
 LEAST_DF = 2
-
-
-@dataclass(frozen=True, eq=False)
-class ComponentOptions(Options):
-    """``variances`` fixes some or all components, by grouping and ``"residual"``."""
-
-    variances: Any = None
-
-
-@dataclass(frozen=True, eq=False)
-class ComponentDetails:
-    """How the variances were estimated.
-
-    ``henderson`` names the terms that took Henderson's method III, and ``exact_traces`` is False
-    where random probes stood in for traces.
-    """
-
-    _raw: Mapping[str, float]
-    henderson: tuple[str, ...]
-    exact_traces: bool
-
-    @property
-    def raw_variances(self) -> pd.Series:
-        """The estimates before negative ones were set to zero."""
-        return pd.Series(self._raw, name="variance")
 
 
 @register(
     "swar",
     "Random effects (Swamy-Arora FGLS)",
     needs={Feature.RANDOM_EFFECTS},
-    accepts={Feature.FIXED_EFFECTS, Feature.FIXED_SLOPES, *ROW_OPTIONS},
+    accepts=ANY_MIX,
     priority=2,
-    options=ComponentOptions,
+    options=MomentOptions,
 )
-def fit_swar(sample: Sample, options: ComponentOptions) -> Estimate:
-    """Estimate the variances without bias, set negative ones to zero, and run GLS."""
-    problem, structure = Problem.of(sample), Structure.of(sample)
-    residual, known = _read_variances(options.variances, structure)
-    estimated = [effect for effect in structure.random if effect not in known]
-    structure.check_identified(problem.nobs, estimated)
-    has_intercept = sample.recipe.design.has_intercept
-    as_fixed = {replace(effect, kind="fixed"): term for effect, term in structure.terms.items()}
-    terms = as_fixed if len(as_fixed) == len(structure.terms) else structure.terms
-    within = partial_out(problem, terms, options.stopping, remember=True)
-    system = moments.Moments(
-        problem, structure, within, has_intercept, options.stopping, options.generator()
-    )
-    if residual is None:
-        equation = system.residual_equation()
-        residual = equation.value / equation.df
-        if equation.value <= max(
-            1e-22 * problem.magnitudes.centred[-1], 1e-28 * problem.magnitudes.raw[-1]
-        ):
-            raise IdentificationError(
-                "The effects and regressors fit the outcome exactly, so the residual variance is "
-                "zero. Remove the term within whose levels the outcome is constant."
-            )
-    least_df = 1 if options.convention == "plm" else LEAST_DF
-    equations = {effect: system.equation(effect, least_df) for effect in estimated}
-    raw = Variances(residual, known | moments.solve(equations, residual, known))
-    variances = replace(raw, of_terms={e: max(value, 0.0) for e, value in raw.of_terms.items()})
-    estimate = fit_gls(problem, structure, variances, within, has_intercept, options)
-    converged = system.converged and within.solution.converged
-    notes = [
-        *_notes(raw, system, options),
-        *structure.few_levels(estimated),
-        *dynamic_notes(sample),
-    ]
-    if estimate.converged and not converged:
-        notes.append(not_converged(options.maxiter))
-    henderson = tuple(effect.grouping.name for effect in system.fallbacks)
-    return replace(
-        estimate,
-        converged=estimate.converged and converged,
-        notes=estimate.notes + tuple(notes),
-        details=ComponentDetails(raw.by_name(list(structure.terms)), henderson, system.is_exact),
-    )
+def fit_swar(sample: Sample, options: MomentOptions) -> Estimate:
+    """Each form has its own regression; a term with too few levels for that takes Henderson's."""
+    return fit_components(sample, options, _variances)
 
 
-def _notes(raw: Variances, system: moments.Moments, options: ComponentOptions) -> Iterator[Note]:
-    for effect, value in raw.of_terms.items():
-        if value < 0:
-            yield Note(
-                f"The variance of {effect} is on the boundary: its estimate, {value:.4g}, was "
-                "negative and is set to 0, so the term plays no part in the fit."
-            )
-    for effect in system.fallbacks:
-        yield Note(
-            f"The variance of {effect} is by Henderson's method III, because Swamy-Arora has too "
-            "few degrees of freedom between its levels.",
-            quiet=True,
-        )
-    if not system.is_exact:
-        seed = options.rng or 0 if isinstance(options.rng, int | None) else "as given"
-        yield Note(
-            f"Traces in the variance estimates are means over random probes (rng {seed}).",
-            quiet=True,
-        )
-    if options.variances is not None:
-        names = ", ".join(map(str, dict(options.variances)))
-        yield Note(f"These variances were given, not estimated: {names}.", quiet=True)
+def _variances(moments: Moments, effects: list[Effect], known: Known) -> Known:
+    equations: Equations = {}
+    if None not in known:
+        equations[None] = moments.residual_sum(moments.residual_form().without, {})
+    for effect in effects:
+        equations[effect] = _equation(moments, effect)
+    return solve(equations, known)
 
 
-def _read_variances(given: Any, structure: Structure) -> tuple[float | None, dict[Effect, float]]:
-    if given is None:
-        return None, {}
-    by_grouping = {effect.grouping: effect for effect in structure.random}
-    by_name = {effect.grouping.name: effect for effect in structure.random}
-    choices = ", ".join(map(repr, [*by_name, RESIDUAL]))
-    if not isinstance(given, Mapping | pd.Series):
-        raise OptionError(f"variances= takes a dict of numbers by name: {choices}.")
-    residual, known = None, {}
-    for name, value in given.items():
-        if (
-            not isinstance(value, numbers.Real)
-            or not 0 <= float(value) < math.inf
-            or (name == RESIDUAL and not value)
-        ):
-            raise OptionError(
-                f"The variance given for {name!r} is {value!r}. Give a finite number, of 0 or more "
-                "for an effect and above 0 for the residual."
-            )
-        if name == RESIDUAL:
-            residual = float(value)
-        elif effect := by_name.get(name) or by_grouping.get(parse_grouping(str(name))):
-            known[effect] = float(value)
-        else:
-            raise OptionError(f"variances= names {name!r}, which is no re() term. Use {choices}.")
-    return residual, known
+def _equation(moments: Moments, effect: Effect) -> Equation:
+    form = moments.form(effect)
+    equation = moments.by_own_regression(form)
+    if equation.df >= (1 if moments.options.convention == "plm" else LEAST_DF):
+        return equation
+    moments.fallbacks.append(effect)
+    return moments.by_reduction(form, effect)
