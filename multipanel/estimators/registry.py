@@ -54,7 +54,7 @@ class Estimator:
             known = [*self.option_names, *elsewhere]
             owners = [other.name for other in REGISTRY.values() if name in other.option_names]
             hint = (
-                f" It belongs to method {' or '.join(owners)}."
+                f" It belongs to method {', '.join(owners)}."
                 if owners
                 else did_you_mean(name, known)
             )

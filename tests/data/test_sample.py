@@ -252,7 +252,7 @@ def test_dropping_singletons_leaves_slopes_and_errors(path):
         ("y ~ C(x):C(z)", {}, {}, r"fe\(x:z\)"),
         ("y ~ x", {}, {"clustre": "i"}, "Did you mean 'cluster'"),
         ("y ~ x", {}, {"family": "poison"}, "not available"),
-        ("y ~ x + fe(i)", {}, {"variances": {}}, "belongs to method swar"),
+        ("y ~ x + fe(i)", {}, {"variances": {}}, "belongs to method .*swar"),
         ("y ~ x + fe(i)", {}, {"method": "ols"}, r"cannot take fe\(\).*within"),
         ("y ~ x", {}, {"method": "swar"}, r"needs re\(\).*ols"),
         ("y ~ s(x)", {}, {}, r"No method.*s\(\)"),
