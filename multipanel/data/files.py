@@ -52,7 +52,7 @@ def read_file(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, list[Doubt]]:
     # Measurements go straight to the fast parser. Whatever may be a code is read as text first.
     measured = {name: _MISSING_NUMBER for name in names if _is_measured(first_rows[name])}
     dtypes = {name: str for name in names if name not in measured}
-    table = _read(file, dtype=dtypes, na_values=measured, float_precision="round_trip", **layout)
+    table = _read(file, dtype=dtypes, na_values=measured, **layout)
     doubts: list[Doubt] = []
     for name in names:
         if table[name].dtype.kind != "f":

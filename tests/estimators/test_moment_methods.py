@@ -92,6 +92,8 @@ def test_nerlove():
     assert not any("overlap" in note for note in result.notes)
     with pytest.warns(mp.MultipanelWarning, match="overlap"):
         mp.fit("y ~ x + re(i:j) + re(i:t)", data, "nerlove")
+    with pytest.warns(mp.MultipanelWarning, match="standard errors are too small"):
+        mp.fit("y ~ x + re(i:j)", data, "nerlove")
     with pytest.raises(mp.UnsupportedError, match="nested"):
         mp.fit("y ~ x + re(i/j)", data, "nerlove")
 

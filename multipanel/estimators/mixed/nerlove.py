@@ -19,6 +19,8 @@ from multipanel.estimators.registry import register
 from multipanel.estimators.regression import unlike_plm
 from multipanel.formula import Effect
 
+NOTICEABLE = 0.1
+
 
 @register(
     "nerlove",
@@ -59,6 +61,14 @@ def _notes(moments: Moments, within: Partialled) -> list[Note]:
         text = (
             "The effects overlap, so Nerlove's variances depend on how they are normalised, and "
             "the largest term gets what they share. Prefer method='swar'."
+        )
+        notes.append(Note(text))
+    used = (within.rank.value + len(within.fit.kept)) / moments.problem.nobs
+    if used > NOTICEABLE:
+        text = (
+            f"Nerlove's residual variance ignores the {used:.0%} of the degrees of "
+            "freedom that the "
+            "within fit uses, so the standard errors are too small. Prefer method='swar'."
         )
         notes.append(Note(text))
     return notes
