@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import multipanel as mp
 from multipanel.estimators.features import Feature
 from multipanel.estimators.mixed.components import ComponentOptions
-from multipanel.estimators.registry import REGISTRY
+from multipanel.estimators.registry import REGISTRY, choose
 from tests.support import panel
 
 # A model that has the feature. An estimator is tried with each that it needs or accepts.
@@ -27,7 +27,8 @@ FOR_ROWS = [{"cov_type": "newey_west"}, {"cov_type": "driscoll_kraay"}]
 
 
 def cases():
-    for name, estimator in REGISTRY.items():
+    for estimator in REGISTRY:
+        name = estimator.name
         needed = [TERMS[feature] for feature in estimator.needs]
         optional = [terms for feature, terms in TERMS.items() if feature in estimator.accepts]
         for terms in dict.fromkeys([(*needed,), (*needed, *optional)]):
@@ -54,6 +55,10 @@ def data():
     """Values that float32 holds exactly, so that every dtype has the same data."""
     frame = panel(shape=(9, 9, 7)).assign(b=lambda d: (d.f > 1) * 1)
     return frame.assign(**{name: frame[name].astype(np.float32).astype(float) for name in "xyzw"})
+
+
+def accepts(result, feature):
+    return feature in choose(result.method, result.model._features).accepts
 
 
 def assert_same(result, expected):
@@ -143,19 +148,19 @@ def test_kinds_of_frame_with_missing_values(case, data, tmp_path):
 def test_input_is_untouched(case, data):
     data.loc[0, "x"] = np.nan
     before = data.copy()
-    takes_weights = Feature.WEIGHTS in REGISTRY[case(data).method].accepts
+    takes_weights = accepts(case(data), Feature.WEIGHTS)
     case(data, weights="w" if takes_weights else None).summary()
     pd.testing.assert_frame_equal(data, before)
 
 
 def test_weights(case, data):
-    if Feature.WEIGHTS not in REGISTRY[case(data).method].accepts:
+    if not accepts(case(data), Feature.WEIGHTS):
         with pytest.raises(mp.UnsupportedError, match="cannot take analytic weights"):
             case(data, weights="w")
         return
     assert_allclose(case(data, weights=np.full(len(data), 3.0)).tvalues, case(data).tvalues, 1e-7)
     assert_same(case(data, weights=data.w.mask(data.index < 20, 0)), case(data[20:], weights="w"))
-    if Feature.FREQUENCIES in REGISTRY[case(data).method].accepts:
+    if accepts(case(data), Feature.FREQUENCIES):
         repeated = data.loc[data.index.repeat(data.f)]
         assert_same(case(data, weights="f", weights_type="frequency"), case(repeated))
 

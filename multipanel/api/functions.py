@@ -150,21 +150,24 @@ def fit(
 def methods() -> pd.DataFrame:
     """The registry: each method, the terms that it needs and accepts, and its own options.
 
+    A name that serves several kinds of model has a row for each.
+
     >>> import multipanel as mp
     >>> mp.methods().loc["swar", "needs"]
     're()'
     """
     common = set(vars(Options()))
-    rows = {
-        name: {
+    rows = [
+        {
+            "method": estimator.name,
             "description": estimator.title,
             "needs": listed(estimator.needs),
             "accepts": listed(estimator.accepts),
             "options": ", ".join(o for o in estimator.option_names if o not in common),
         }
-        for name, estimator in sorted(REGISTRY.items())
-    }
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
+        for estimator in REGISTRY
+    ]
+    return pd.DataFrame(rows).set_index("method").sort_index(kind="stable")
 
 
 def within(

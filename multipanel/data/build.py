@@ -17,7 +17,7 @@ from multipanel.data.layout import Layout, arrange
 from multipanel.data.mask import OUTSIDE_SUBSET, RowMask
 from multipanel.data.sample import EffectRecipe, Recipe, Sample
 from multipanel.data.workspace import Workspace
-from multipanel.errors import DataError, OptionError, check_choice
+from multipanel.errors import DataError, Note, OptionError, check_choice
 from multipanel.formula import Effect, Grouping, ModelSpec, Variable, syntax
 from multipanel.kernels.runtime import check_memory
 
@@ -91,7 +91,8 @@ def build_sample(
             spec, replace(evaluator, state={}, rows=layout.kept, repeats=repeats)
         )
     absorbed = any(effect.intercept for effect in spec.fixed)
-    design = plan_design(spec.regressors, values, layout, spec.intercept, absorbed)
+    regressors = spec.regressors + spec.implied_means
+    design = plan_design(regressors, values, layout, spec.intercept, absorbed)
     recipes = tuple(
         EffectRecipe(
             e, layout.factors[e.grouping].levels, plan_design(e.slopes, values, layout, e.intercept)
@@ -121,9 +122,16 @@ def build_sample(
         ),
         is_frequency=options.weights_type == "frequency",
         dropped=mask.dropped,
-        notes=(*workspace.source.notes(used, grouped_by), *mask.notes()),
+        notes=(*workspace.source.notes(used, grouped_by), *mask.notes(), *_implied_notes(spec)),
         source=workspace.source,
     )
+
+
+def _implied_notes(spec: ModelSpec) -> list[Note]:
+    return [
+        Note(f"{slope} has a random slope, so it was added as a regressor for that slope's mean.")
+        for slope in spec.implied_means
+    ]
 
 
 def _name_of(node: syntax.Expression) -> str | None:
@@ -217,7 +225,7 @@ def _find_layout(
     keeps = needs.keeps_singletons if options.singletons is None else options.singletons == "keep"
     pruned = [] if keeps else [e.grouping for e in effects if e.kind == "fixed" and e.intercept]
     # Ties go by name, so that the order of the terms changes nothing.
-    by_name = sorted(effects, key=lambda effect: sorted(map(str, effect.grouping.factors)))
+    by_name = sorted(effects, key=lambda effect: effect.grouping.sort_key)
     sizes = {effect.grouping: effect.intercept + len(effect.slopes) for effect in by_name}
     packed = None if mask.keep is None else np.packbits(mask.keep).tobytes()
     signature = ({grouping.factors for grouping in groupings}, sizes, set(pruned), packed)

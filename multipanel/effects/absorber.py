@@ -129,6 +129,11 @@ class Absorber:
         return self._factor
 
     @property
+    def bases(self) -> dict[int, Basis]:
+        """By position in ``terms``, for those that are solved for."""
+        return dict(zip(self.order, [self.system.lead, *self.system.bases], strict=True))
+
+    @property
     def rank(self) -> Rank:
         """The rank of D. The terms must all be fixed."""
         if self._rank is None:

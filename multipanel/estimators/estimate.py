@@ -9,8 +9,10 @@ from typing import Protocol
 import pandas as pd
 
 from multipanel.arrays import Codes, Floats, Ints
+from multipanel.data.design import INTERCEPT
 from multipanel.effects import Rank, Term
 from multipanel.errors import Note
+from multipanel.inference.outcomes import TestResult
 from multipanel.inference.scores import Scores
 
 
@@ -35,6 +37,29 @@ class Statistics:
     @property
     def df_resid(self) -> int:
         return self.nobs - self.n_slopes - self.effects_rank.value
+
+
+@dataclass(frozen=True, slots=True)
+class Likelihood:
+    """The maximised log-likelihood, NaN where it is out of reach, and its number of parameters."""
+
+    value: float
+    n_params: int
+    is_restricted: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class RandomBlock:
+    """The covariance of one level's coefficients in a re() term, whose columns are ``names``."""
+
+    grouping: str
+    names: tuple[str, ...]
+    covariance: Floats
+
+    @property
+    def labels(self) -> list[str]:
+        """How the variances are named: ``i`` for an intercept, and ``i|x`` for a slope."""
+        return [self.grouping if n == INTERCEPT else f"{self.grouping}|{n}" for n in self.names]
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +119,8 @@ class Estimate:
     The classical covariance is the error variance times ``root @ root.T``, and the scores are in
     the coordinates that ``root`` maps to the estimates. ``fitted_params`` multiply the regressors
     in a prediction, beside ``effects``: one array per effect of the recipe, by level and slope, in
-    any normalisation. Either is None where the method cannot give it.
+    any normalisation. Either is None where the method cannot give it. A summary also prints
+    ``facts``, each a label and a text, and ``tests``.
     """
 
     names: tuple[str, ...]
@@ -109,3 +135,8 @@ class Estimate:
     converged: bool = True
     notes: tuple[Note, ...] = ()
     details: object = None
+    likelihood: Likelihood | None = None
+    random: tuple[RandomBlock, ...] = ()
+    variance_errors: Mapping[str, float] = field(default_factory=dict)
+    facts: tuple[tuple[str, str], ...] = ()
+    tests: tuple[TestResult, ...] = ()

@@ -43,6 +43,10 @@ class Magnitudes:
         floor = np.maximum(LEAST_VARIATION**2 * centred[:-1], LEAST_SIZE**2 * raw[:-1])
         return cls(raw, centred, np.maximum(floor, noise), noise)
 
+    def is_exact_fit(self, ssr: float) -> bool:
+        """Whether no more than rounding is left of the outcome."""
+        return bool(ssr <= max(1e-22 * self.centred[-1], 1e-28 * self.raw[-1]))
+
 
 @dataclass(frozen=True, eq=False)
 class LeastSquares:

@@ -52,7 +52,7 @@ class Estimator:
         """``elsewhere`` names the options that the caller takes itself, for the error message."""
         for name in given.keys() - set(self.option_names):
             known = [*self.option_names, *elsewhere]
-            owners = [other.name for other in REGISTRY.values() if name in other.option_names]
+            owners = dict.fromkeys(other.name for other in REGISTRY if name in other.option_names)
             hint = (
                 f" It belongs to method {', '.join(owners)}."
                 if owners
@@ -64,7 +64,8 @@ class Estimator:
         return self.options(**given)
 
 
-REGISTRY: dict[str, Estimator] = {}
+REGISTRY: list[Estimator] = []
+"""Entries share a name, as ``ml`` does, only if no model suits two of them."""
 
 
 def register(name: str, title: str, **traits: Any) -> Callable[[Fit], Fit]:
@@ -74,7 +75,7 @@ def register(name: str, title: str, **traits: Any) -> Callable[[Fit], Fit]:
         frozen: dict[str, Any] = {
             k: frozenset(v) if isinstance(v, set) else v for k, v in traits.items()
         }
-        REGISTRY[name] = Estimator(name, title, fit, **frozen)
+        REGISTRY.append(Estimator(name, title, fit, **frozen))
         return fit
 
     return enter
@@ -82,9 +83,9 @@ def register(name: str, title: str, **traits: Any) -> Callable[[Fit], Fit]:
 
 def candidates(features: Features) -> list[Estimator]:
     """The estimators that take a model, the default first. It is an error if there is none."""
-    found = [estimator for estimator in REGISTRY.values() if estimator.takes(features)]
+    found = [estimator for estimator in REGISTRY if estimator.takes(features)]
     if not found:
-        unknown = features.difference(*(e.needs | e.accepts for e in REGISTRY.values()))
+        unknown = features.difference(*(e.needs | e.accepts for e in REGISTRY))
         what = listed(unknown, " or ") if unknown else f"{listed(features, ' and ')} together"
         raise UnsupportedError(
             f"No method in this version of multipanel takes {what}. Remove it from the model; "
@@ -103,12 +104,13 @@ def choose(method: str | None, features: Features) -> Estimator:
         raise UnsupportedError(
             f"A model with {special} has no default method. Name one: method={found[0].name!r}."
         )
-    if not isinstance(method, str) or method not in REGISTRY:
+    named = [e for e in REGISTRY if isinstance(method, str) and e.name == method]
+    if not named:
         raise OptionError(
-            f"There is no method {method!r}.{did_you_mean(method, REGISTRY)} "
+            f"There is no method {method!r}.{did_you_mean(method, (e.name for e in REGISTRY))} "
             f"These methods take this model: {names}."
         )
-    estimator = REGISTRY[method]
+    estimator = min(named, key=lambda e: len(features - e.needs - e.accepts | e.needs - features))
     if not estimator.takes(features):
         extra, lacking = features - estimator.needs - estimator.accepts, estimator.needs - features
         fault = (

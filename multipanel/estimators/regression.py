@@ -18,7 +18,6 @@ from multipanel.inference.scores import Scores
 from multipanel.kernels import operations
 
 FAINT = 1e-5
-PERFECT = 1e-11
 PLM_WEIGHTS = "plm applies weights only after an unweighted transformation"
 
 
@@ -53,7 +52,7 @@ def estimate_of(
         *_regressor_notes(problem, partialled, fixed, unreported),
         *_solver_notes(partialled, rank),
     ]
-    if ssr <= max(PERFECT**2 * sizes.centred[-1], 1e-28 * sizes.raw[-1]):
+    if sizes.is_exact_fit(ssr):
         notes.append(
             Note(
                 "The model fits the outcome exactly, so its standard errors are rounding noise. "

@@ -80,6 +80,11 @@ class Grouping:
         names = ((f.first, f.second) if isinstance(f, Pair) else (f,) for f in self.factors)
         return tuple(dict.fromkeys(name for pair in names for name in pair))
 
+    @property
+    def sort_key(self) -> list[str]:
+        """Orders groupings by name, however they are spelt."""
+        return sorted(map(str, self.factors))
+
     def refines(self, other: Grouping) -> bool:
         """Whether each group of ``other`` is a union of this grouping's groups, in any data."""
         own = set(self.factors)
@@ -215,6 +220,13 @@ class ModelSpec:
     @property
     def random(self) -> tuple[Effect, ...]:
         return tuple(effect for effect in self.effects if effect.kind == "random")
+
+    @property
+    def implied_means(self) -> tuple[Product, ...]:
+        """The random slopes whose mean no other term stands for."""
+        present = {*self.regressors, *(slope for effect in self.fixed for slope in effect.slopes)}
+        slopes = (slope for effect in self.random for slope in effect.slopes)
+        return tuple(slope for slope in dict.fromkeys(slopes) if slope not in present)
 
     def variables(self) -> Iterator[Variable]:
         """Every column or expression that the model uses, groupings aside."""

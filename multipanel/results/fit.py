@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self, TypeVar
@@ -12,7 +13,7 @@ import pandas as pd
 from multipanel.arrays import Floats
 from multipanel.data.sample import Recipe, Sample
 from multipanel.errors import Note, UnsupportedError, warn
-from multipanel.estimators.estimate import Estimate, RowData
+from multipanel.estimators.estimate import Estimate, Likelihood, RowData
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
 from multipanel.results import fitted_effects, prediction
@@ -63,6 +64,15 @@ class Fit:
                 self.lazy[name] = compute()
         value: Value = self.lazy[name]
         return value
+
+    def likelihood(self) -> Likelihood:
+        """The estimator's own, or else the normal one of least squares."""
+        if self.estimate.likelihood is not None:
+            return self.estimate.likelihood
+        fit, value = self.estimate.statistics, math.nan
+        if fit.variance is None and fit.ssr > 0:
+            value = fit.log_weights - fit.nobs * (1 + math.log(2 * math.pi * fit.ssr / fit.nobs))
+        return Likelihood(value / 2, fit.nobs - fit.df_resid)
 
     def effect_tables(self) -> tuple[fitted_effects.LevelTable, ...]:
         estimates = self.estimate.effects

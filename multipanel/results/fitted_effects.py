@@ -48,9 +48,7 @@ def tabulate(sample: Sample, estimates: tuple[Floats, ...]) -> tuple[LevelTable,
         effect: LevelTable(values[effect], term.counts, "none: best linear unbiased predictions")
         for effect, term in terms.items()
     }
-    fixed = sorted(
-        (e for e in terms if e.kind == "fixed"), key=lambda e: sorted(map(str, e.grouping.factors))
-    )
+    fixed = sorted((e for e in terms if e.kind == "fixed"), key=lambda e: e.grouping.sort_key)
     if fixed:
         unsorted = [replace(terms[effect], is_sorted=False) for effect in fixed]
         absorber = Absorber(unsorted, sample.weights)
@@ -62,9 +60,7 @@ def tabulate(sample: Sample, estimates: tuple[Floats, ...]) -> tuple[LevelTable,
                 "can; the other "
                 "fixed effects have the least weighted sum of squares, so their mean over rows is 0"
             )
-        bases = dict(
-            zip(absorber.order, [absorber.system.lead, *absorber.system.bases], strict=True)
-        )
+        bases = absorber.bases
         for at, (effect, components) in enumerate(
             zip(fixed, connected_components(unsorted), strict=True)
         ):

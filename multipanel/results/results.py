@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from multipanel.arrays import Floats
 from multipanel.data.design import INTERCEPT
@@ -157,23 +158,16 @@ class Results:
 
     @property
     def llf(self) -> float:
-        """The normal log-likelihood of a least-squares fit; NaN for feasible GLS."""
-        statistics = self._fit.estimate.statistics
-        if statistics.variance is not None or self.ssr <= 0:
-            return math.nan
-        return (
-            statistics.log_weights - self.nobs * (1 + math.log(2 * math.pi * self.ssr / self.nobs))
-        ) / 2
+        """The log-likelihood, restricted for REML and normal for least squares; NaN for FGLS."""
+        return self._fit.likelihood().value
 
     @property
     def aic(self) -> float:
-        return -2 * self.llf + 2 * (self.nobs - self._fit.estimate.statistics.df_resid)
+        return -2 * self.llf + 2 * self._fit.likelihood().n_params
 
     @property
     def bic(self) -> float:
-        return -2 * self.llf + math.log(self.nobs) * (
-            self.nobs - self._fit.estimate.statistics.df_resid
-        )
+        return -2 * self.llf + math.log(self.nobs) * self._fit.likelihood().n_params
 
     @property
     def fvalue(self) -> float:
@@ -186,8 +180,17 @@ class Results:
 
     @property
     def variance_components(self) -> pd.Series:
-        """The variance of each random effect, by grouping, and the ``"residual"`` variance."""
+        """The variances of ``"i"``, of a slope ``"i|x"`` and so on, and the ``"residual"`` one."""
         return pd.Series({**self._fit.estimate.variances, "residual": self.scale}, name="variance")
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The covariance of the random coefficients, labelled by grouping and coefficient."""
+        blocks = self._fit.estimate.random
+        pairs = [(block.grouping, name) for block in blocks for name in block.names]
+        labels = pd.MultiIndex.from_tuples(pairs, names=["grouping", "coefficient"])
+        matrix = block_diag(np.zeros((0, 0)), *(block.covariance for block in blocks))
+        return pd.DataFrame(matrix, labels, labels.copy())
 
     @property
     def resid(self) -> pd.Series:
@@ -279,6 +282,7 @@ class Results:
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of coefficients, the effects, the tests and every note."""
         tests = [self._overall_test(), *([self.hausman()] if self.model.spec.random else [])]
+        tests += self._fit.estimate.tests
         return summarize(self, self._fit, self._covariance, tests, alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -6,10 +6,11 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
+import numpy as np
 import pandas as pd
 
 from multipanel.data.panel import PanelIndex
-from multipanel.data.sample import Recipe
+from multipanel.estimators.estimate import RandomBlock
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult
 from multipanel.results.fit import Fit
@@ -39,7 +40,7 @@ def summarize(
 ) -> Summary:
     tables = [_coefficients(result.tidy(alpha), covariance, alpha)] if fit.estimate.names else []
     if fit.recipe.spec.random:
-        tables.append(_variances(result.variance_components, fit.recipe))
+        tables.append(_variances(result.variance_components, fit))
     remarks = [f"{test.name}: {test.outcome()} (H0: {test.null})" for test in tests]
     remarks += [
         f"Note: {note}" for note in (*result.notes, *(n for test in tests for n in test.notes))
@@ -79,7 +80,9 @@ def _facts(result: Summarised, fit: Fit, covariance: Covariance) -> Iterator[tup
     if known := [f"{name}{share:.4f}" for name, share in shares.items() if not math.isnan(share)]:
         yield "R-squared", ", ".join(known)
     if not math.isnan(result.llf):
-        yield "Log-likelihood", f"{result.llf:.3f}"
+        restricted = " (restricted)" if fit.likelihood().is_restricted else ""
+        yield "Log-likelihood", f"{result.llf:.3f}{restricted}"
+    yield from fit.estimate.facts
 
 
 def describe_index(index: PanelIndex) -> str:
@@ -113,20 +116,29 @@ def _coefficients(tidy: pd.DataFrame, covariance: Covariance, alpha: float) -> T
     return Table(header, rows)
 
 
-def _variances(components: pd.Series, recipe: Recipe) -> Table:
-    levels = {
-        e.effect.grouping.name: f"{len(e.levels):,}"
-        for e in recipe.effects
-        if e.effect.kind == "random"
+def _variances(components: pd.Series, fit: Fit) -> Table:
+    """Shares are shown for intercepts alone: beside slopes they would depend on units."""
+    blocks, errors = fit.estimate.random, fit.estimate.variance_errors
+    levels = {e.effect.grouping.name: f"{len(e.levels):,}" for e in fit.recipe.effects}
+    columns = {
+        "levels": {label: levels[block.grouping] for block in blocks for label in block.labels},
+        "variance": components.map(format_number).to_dict(),
+        "std err": {name: format_number(error) for name, error in errors.items()},
+        "std dev": (components**0.5).map(format_number).to_dict(),
+        "correlations": {label: text for block in blocks for label, text in _correlations(block)},
     }
-    rows = tuple(
-        (
-            name,
-            levels.get(name, ""),
-            format_number(value),
-            format_number(value**0.5),
-            f"{value / components.sum():.3f}",
-        )
-        for name, value in components.items()
-    )
-    return Table(("Variance components", "levels", "variance", "std dev", "share"), rows)
+    if not any(effect.slopes for effect in fit.recipe.spec.random):
+        columns["share"] = (components / components.sum()).map("{:.3f}".format).to_dict()
+    shown = {title: cells for title, cells in columns.items() if cells}
+    rows = tuple((n, *(cells.get(n, "") for cells in shown.values())) for n in components.index)
+    return Table(("Variance components", *shown), rows)
+
+
+def _correlations(block: RandomBlock) -> Iterator[tuple[str, str]]:
+    """Of each coefficient with those before it."""
+    scale = np.sqrt(block.covariance.diagonal().clip(min=0))
+    for at, label in enumerate(block.labels):
+        if block.covariance[at, :at].any():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                values = block.covariance[at, :at] / scale[at] / scale[:at]
+            yield label, " ".join(f"{value:.3f}" for value in values)

@@ -93,8 +93,7 @@ def _choose_form(
     absorber: Absorber, null: tuple[Floats, ...], places: Places, name: str
 ) -> tuple[list[Floats] | None, list[Note]]:
     """The plain mean over levels if the data identify it, else the mean over rows."""
-    bases = dict(zip(absorber.order, [absorber.system.lead, *absorber.system.bases], strict=True))
-    has_slope = {at: bases[at].inverse.all(axis=1) for at, _ in places}
+    has_slope = {at: absorber.bases[at].inverse.all(axis=1) for at, _ in places}
     notes = []
     if lacking := sum(int(np.count_nonzero(~found)) for found in has_slope.values()):
         notes.append(

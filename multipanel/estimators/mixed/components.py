@@ -117,13 +117,12 @@ def fit_components(sample: Sample, options: ComponentOptions, rule: Rule) -> Est
 
 
 def _check_residual(variance: float, problem: Problem) -> None:
-    sizes = problem.magnitudes
     if variance < 0:
         raise IdentificationError(
             f"The estimate of the residual variance, {variance:.4g}, is negative. Use "
             "method='swar', whose estimate never is."
         )
-    if variance * problem.nobs <= max(1e-22 * sizes.centred[-1], 1e-28 * sizes.raw[-1]):
+    if problem.magnitudes.is_exact_fit(variance * problem.nobs):
         raise IdentificationError(
             "The effects and regressors fit the outcome exactly, so the residual variance is "
             "zero. Remove the term within whose levels the outcome is constant."

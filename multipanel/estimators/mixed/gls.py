@@ -12,7 +12,7 @@ from multipanel.arrays import Floats
 from multipanel.effects import Absorber, Rank, Term
 from multipanel.effects.absorber import evaluate
 from multipanel.effects.grid import find_grid
-from multipanel.estimators.estimate import Estimate
+from multipanel.estimators.estimate import Estimate, RandomBlock
 from multipanel.estimators.mixed.hausman import AllFixed
 from multipanel.estimators.mixed.structure import RESIDUAL, Structure
 from multipanel.estimators.options import Options
@@ -98,6 +98,11 @@ def fit_gls(
         rows=replace(estimate.rows, scores=scores, alternative=alternative),
         effects=tuple(found.get(e, np.zeros((t.n_levels, 1))) for e, t in structure.terms.items()),
         variances=variances.by_name(list(structure.terms)),
+        random=tuple(
+            RandomBlock(e.grouping.name, ("Intercept",), np.array([[variances.of_terms[e]]]))
+            for e in structure.terms
+            if e.kind == "random"
+        ),
         notes=notes,
     )
 

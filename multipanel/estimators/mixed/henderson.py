@@ -31,5 +31,5 @@ def fit_henderson(sample: Sample, options: ComponentOptions) -> Estimate:
 def _variances(moments: Moments, effects: list[Effect], known: Known) -> Known:
     equations: Equations = {e: moments.by_reduction(moments.form(e), e) for e in effects}
     if None not in known:
-        equations[None] = moments.residual_sum(moments.residual_form().without, {})
+        equations[None] = moments.residual_equation()
     return solve(equations, known)

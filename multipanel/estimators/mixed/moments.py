@@ -92,6 +92,9 @@ class Moments:
             )
         return Form(self.within, None, rank, {})
 
+    def residual_equation(self) -> Equation:
+        return self.residual_sum(self.residual_form().without, {})
+
     def form(self, effect: Effect) -> Form:
         term, random = self.structure.random[effect], self.structure.random
         others = {other: own for other, own in random.items() if not own.refines(term)}

@@ -28,7 +28,7 @@ class Structure:
     @classmethod
     def of(cls, sample: Sample) -> Structure:
         terms = terms_of(sample)
-        by_name = sorted(terms, key=lambda effect: sorted(map(str, effect.grouping.factors)))
+        by_name = sorted(terms, key=lambda effect: (effect.grouping.sort_key, str(effect)))
         return cls(
             terms,
             {effect: term for effect, term in terms.items() if effect.kind == "fixed"},

@@ -34,7 +34,7 @@ def fit_swar(sample: Sample, options: MomentOptions) -> Estimate:
 def _variances(moments: Moments, effects: list[Effect], known: Known) -> Known:
     equations: Equations = {}
     if None not in known:
-        equations[None] = moments.residual_sum(moments.residual_form().without, {})
+        equations[None] = moments.residual_equation()
     for effect in effects:
         equations[effect] = _equation(moments, effect)
     return solve(equations, known)
