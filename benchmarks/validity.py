@@ -26,6 +26,8 @@ class Design:
     effects: dict[str, float]
     correlation: float = 0.0
     options: dict[str, str] = field(default_factory=dict)
+    spread: float = 0.0
+    """Where positive, each origin has further noise, whose log scale has this deviation."""
 
 
 DESIGNS = [
@@ -40,6 +42,14 @@ DESIGNS = [
         PAIRS,
         0.5,
         {"method": "first_difference", "cluster": "i:j"},
+    ),
+    Design("fgls", FIXED, PAIRS, 0.5, {"method": "fgls", "heteroskedastic": "i"}, spread=0.5),
+    Design(
+        "fgls, mixed",
+        " + fe(j:t) + re(i)",
+        {"j:t": 1.0, "i": 0.5},
+        options={"method": "fgls", "heteroskedastic": "i"},
+        spread=0.5,
     ),
     Design("swar", FIXED.replace("fe(", "re("), PAIRS),
     Design("swar, clustered", FIXED.replace("fe(", "re("), PAIRS, options={"cov_type": "cluster"}),
@@ -56,6 +66,10 @@ def draw(design: Design, seed: int) -> dict[str, float]:
     data = mp.datasets.simulate(
         effects=design.effects, correlation=design.correlation, keep=0.7, self_flows=False, rng=seed
     )
+    if design.spread:
+        rng = np.random.default_rng([seed, 1])
+        scales = rng.lognormal(0, design.spread, data.i.max() + 1)
+        data["y"] += scales[data.i] * rng.standard_normal(len(data))
     result = mp.fit(f"y ~ x1 + x2{design.terms}", data, index=["i", "j", "t"], **design.options)
     hausman = result.hausman()
     return {

@@ -86,6 +86,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "small-sample": (str, "exact, fixest, stata or none"),
     "convention": (str, "repeat the numbers of plm, fixest or stata"),
     "variances": (_pairs, "given variance components: i:j=2,residual=1"),
+    "heteroskedastic": (str, "for fgls, the groups with their own variance: i:j"),
     "gls": (str, "exact, quasi or none"),
     "df-correction": (
         lambda text: {"true": True, "false": False}.get(text.lower(), text),

@@ -23,6 +23,7 @@ TERMS = {
     Feature.FIXED_SLOPES: "fe(0 + w | j)",
 }
 COVARIANCES = [{}, {"cov_type": "HC1"}, {"cluster": "i + j"}]
+NEEDED_OPTIONS = {"fgls": {"heteroskedastic": "t"}}
 FOR_ROWS = [{"cov_type": "newey_west"}, {"cov_type": "driscoll_kraay"}]
 
 
@@ -37,6 +38,7 @@ def cases():
             for options in (
                 COVARIANCES[:1] if shares else COVARIANCES + FOR_ROWS * (name != "between")
             ):
+                options = options | NEEDED_OPTIONS.get(name, {})
                 formula = " + ".join(["y ~ x + z + b", *terms])
                 yield pytest.param(
                     (formula, {"method": name, "index": ["i", "j", "t"], **options}),

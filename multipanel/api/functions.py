@@ -64,7 +64,7 @@ def model(
 
     >>> import multipanel as mp
     >>> mp.model("y ~ x1 + fe(i:j)", mp.datasets.simulate(), index=["i", "j", "t"]).methods
-    ['within', 'between', 'first_difference']
+    ['within', 'between', 'fgls', 'first_difference']
     """
     options = {name: value for name, value in locals().items() if name in MODEL_OPTIONS}
     for name in unknown:

@@ -1,5 +1,5 @@
-"""Least squares: pooled, within, between and in first differences."""
+"""Least squares: pooled, within, between, in first differences, and weighted by group."""
 
-from multipanel.estimators.linear import between, first_difference, ols, within
+from multipanel.estimators.linear import between, fgls, first_difference, ols, within
 
-__all__ = ["between", "first_difference", "ols", "within"]
+__all__ = ["between", "fgls", "first_difference", "ols", "within"]
