@@ -14,7 +14,9 @@ from multipanel.data.sample import Recipe, Sample
 from multipanel.data.workspace import Workspace
 from multipanel.errors import Note, UnsupportedError, warn
 from multipanel.estimators import registry
+from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature
+from multipanel.estimators.options import Options
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
 from multipanel.results.fit import Fit
@@ -115,6 +117,10 @@ class Model:
             return self
         return build_model(self.spec, sample.workspace("This fit"), self._options, needs)
 
+    def _refit(self, method: str, options: Options, sample: Sample) -> Estimate:
+        """The estimate on resampled rows, for a bootstrap or a jackknife."""
+        return registry.choose(method, self._features).fit(sample, options)
+
     def _run(self, plan: Plan, notes: tuple[Note, ...] = ()) -> Results:
         sample, estimator = self._sample, plan.estimator
         estimate = estimator.fit(sample, plan.options)
@@ -129,6 +135,7 @@ class Model:
             sample_notes=notes + sample.notes,
             convention=plan.options.convention,
             threads=plan.threads,
+            options=plan.options,
         )
         result = make_results(fit, plan.request)
         warn(result._notes)

@@ -3,14 +3,31 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from multipanel.arrays import Floats
 from multipanel.errors import Note
+from multipanel.inference.outcomes import TestResult
+from multipanel.inference.pivots import Pivots, Student
 
 # A variance this far below the classical one is rounding error, or the zero that a repair left.
 VANISHED = 1e-14
+
+
+class Reference(Protocol):
+    """Null distributions that depend on what is tested. Directions are those of ``inner``."""
+
+    @property
+    def description(self) -> str: ...
+
+    def pivots(self, directions: Floats) -> Pivots:
+        """For the t statistic along each row."""
+
+    def joint(self, plain: TestResult, basis: Floats, gap: Floats) -> TestResult:
+        """Mend the Wald or F test of estimates that miss the null by ``gap`` along ``basis``."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +37,7 @@ class Covariance:
     Classically, ``inner`` is ``variance`` times the identity. Tests work on ``inner``, so they
     depend neither on units nor on how collinear the regressors are. ``df`` is None for normal
     inference, and ``unrepaired`` is ``inner`` before its negative eigenvalues were set to zero.
+    A ``reference`` takes the place of ``df`` in tests.
     """
 
     kind: str
@@ -31,6 +49,7 @@ class Covariance:
     n_groups: int | None = None
     notes: tuple[Note, ...] = ()
     unrepaired: Floats | None = None
+    reference: Reference | None = None
 
     @classmethod
     def classical(cls, root: Floats, variance: float, df: int | None) -> Covariance:
@@ -40,6 +59,23 @@ class Covariance:
     def matrix(self) -> Floats:
         matrix = self.root @ self.inner @ self.root.T
         return (matrix + matrix.T) / 2
+
+    @property
+    def distribution(self) -> str:
+        """What t statistics are referred to, in words."""
+        if self.reference is not None:
+            return self.reference.description
+        return "normal" if self.df is None else f"t with {self.df:,} df"
+
+    @cached_property
+    def own_pivots(self) -> Pivots:
+        """Those of the estimates themselves."""
+        return Student(self.df) if self.reference is None else self.reference.pivots(self.root)
+
+    def pivots(self, restrictions: Floats) -> Pivots:
+        if self.reference is None:
+            return Student(self.df)
+        return self.reference.pivots(restrictions @ self.root)
 
     def standard_errors(self, restrictions: Floats | None = None) -> Floats:
         """Of the estimates or of linear combinations. NaN where the variance is not positive."""

@@ -11,14 +11,15 @@ import numpy as np
 from scipy import special
 
 from multipanel.arrays import Floats
-from multipanel.errors import OptionError
+from multipanel.inference.pivots import Pivots, Student
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TestResult:
     """A test's outcome, or, in ``reason``, why the test does not apply.
 
-    ``distribution`` is ``"F"``, ``"chi2"``, ``"t"`` or ``"normal"``, and ``df`` is a pair for F.
+    ``distribution`` is ``"F"``, ``"chi2"``, ``"t"``, ``"normal"`` or ``"bootstrap"``. ``df`` is a
+    pair for F, and an array where several t statistics each have their own.
     A test that does not apply has NaN for ``statistic`` and ``pvalue``.
     """
 
@@ -46,13 +47,20 @@ class TestResult:
         """The statistic and its p-value in words, such as ``F(2, 188) = 3.1, p = 0.047``."""
         if self.reason is not None:
             return f"not available: {self.reason}"
-        degrees = self.df if isinstance(self.df, tuple) else () if self.df is None else (self.df,)
-        label = f"{self.distribution}({', '.join(map(str, degrees))})" if degrees else "z"
-        pairs = zip(np.atleast_1d(self.statistic), np.atleast_1d(self.pvalue), strict=True)
+        statistics, pvalues = np.atleast_1d(self.statistic), np.atleast_1d(self.pvalue)
+        degrees = self.df if isinstance(self.df, np.ndarray) else [self.df] * len(statistics)
         return "; ".join(
-            f"{label} = {value:.6g}, p {'< 1e-300' if p < 1e-300 else f'= {p:.4g}'}"
-            for value, p in pairs
+            f"{self._label(df)} = {value:.6g}, p {'< 1e-300' if p < 1e-300 else f'= {p:.4g}'}"
+            for df, value, p in zip(degrees, statistics, pvalues, strict=True)
         )
+
+    def _label(self, df: Any) -> str:
+        if self.distribution == "bootstrap":
+            return "bootstrapped " + ("t" if df is None else f"Wald({df})")
+        if df is None:
+            return "z"
+        degrees = df if isinstance(df, tuple) else (df,)
+        return f"{self.distribution}({', '.join(str(round(d, 2)) for d in degrees)})"
 
     def __repr__(self) -> str:
         return "\n".join([f"{self.name}: {self.outcome()}", f"H0: {self.null}", *self.notes])
@@ -67,6 +75,7 @@ class TTestResult(TestResult):
 
     effect: Any = math.nan
     sd: Any = math.nan
+    _pivots: Pivots | None = None
 
     @property
     def tvalue(self) -> Any:
@@ -74,11 +83,11 @@ class TTestResult(TestResult):
 
     def conf_int(self, alpha: float = 0.05) -> Floats:
         """One row of bounds for each restriction's ``effect``."""
-        margin = critical_value(alpha, self.df) * self.sd
-        return np.column_stack([self.effect - margin, self.effect + margin])
+        below, above = (self._pivots or Student(self.df)).margins(alpha)
+        return np.column_stack([self.effect - below * self.sd, self.effect + above * self.sd])
 
 
-def f_result(name: str, null: str, statistic: float, df: tuple[int, int]) -> TestResult:
+def f_result(name: str, null: str, statistic: float, df: tuple[int, float]) -> TestResult:
     statistic = max(float(statistic), 0.0)
     return TestResult(name, null, statistic, float(special.fdtrc(*df, statistic)), "F", df)
 
@@ -90,13 +99,4 @@ def chi2_result(name: str, null: str, statistic: float, df: int) -> TestResult:
 
 def two_sided(statistics: Floats, df: int | None) -> Floats:
     """p-values under Student's t, or without ``df`` under the normal."""
-    tails: Floats = (
-        special.ndtr(-np.abs(statistics)) if df is None else special.stdtr(df, -np.abs(statistics))
-    )
-    return 2 * tails
-
-
-def critical_value(alpha: float, df: int | None) -> float:
-    if not isinstance(alpha, float | np.floating) or not 0 < alpha < 1:
-        raise OptionError(f"alpha={alpha!r} must lie between 0 and 1. For 95% intervals use 0.05.")
-    return float(-special.ndtri(alpha / 2) if df is None else -special.stdtrit(df, alpha / 2))
+    return Student(df).pvalues(statistics)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from multipanel.arrays import Floats
 from multipanel.errors import OptionError, count_of, did_you_mean
 from multipanel.inference.covariance import Covariance
-from multipanel.inference.outcomes import TestResult, TTestResult, chi2_result, f_result, two_sided
+from multipanel.inference.outcomes import TestResult, TTestResult, chi2_result, f_result
 
 SINGULAR = 1e-11
 
@@ -62,18 +62,22 @@ def read_restrictions(given: Any, names: Sequence[str]) -> Restrictions:
     return Restrictions(matrix, targets, text)
 
 
+def replace_names(text: str, names: Sequence[str], stand_in: Callable[[int], str]) -> str:
+    """Stand-ins let a name hold any sign, and be typed with other spacing or in backticks."""
+    longest_first = sorted(range(len(names)), key=lambda at: -len(names[at]))
+    pattern = "|".join(f"(?P<b{at}>`?{_loosely(names[at])}`?)" for at in longest_first) or "(?!)"
+    exact = {name: at for at, name in enumerate(names)}
+    return re.sub(
+        rf"(?<![\w.])(?:{pattern})(?![\w.(\[])",
+        lambda match: stand_in(exact.get(match.group(), int(str(match.lastgroup)[1:]))),
+        text,
+    )
+
+
 def _read_text(text: str, names: Sequence[str]) -> Restrictions:
     from patsy import DesignInfo, PatsyError
 
-    # Stand-ins let a name hold any sign, and be typed with other spacing or in backticks.
-    longest_first = sorted(range(len(names)), key=lambda at: -len(names[at]))
-    pattern = "|".join(f"(?P<b{at}>`?{_loosely(names[at])}`?)" for at in longest_first) or "(?!)"
-    exact = {name: f"b{at}" for at, name in enumerate(names)}
-    marked = re.sub(
-        rf"(?<![\w.])(?:{pattern})(?![\w.(\[])",
-        lambda match: f" \0{exact.get(match.group(), match.lastgroup)} ",
-        text.replace("\0", ""),
-    )
+    marked = replace_names(text.replace("\0", ""), names, lambda at: f" \0b{at} ")
     if unknown := re.search(r"(?<![\w.\0])[^\W\d][\w.]*", marked):
         word = unknown.group()
         hint = did_you_mean(word, names) or f" The coefficients are {', '.join(names[:12])}."
@@ -82,7 +86,7 @@ def _read_text(text: str, names: Sequence[str]) -> Restrictions:
         )
     try:
         plain = marked.replace("\0", "").replace("==", "=")
-        found = DesignInfo(list(exact.values()) or ["b"]).linear_constraint(plain)
+        found = DesignInfo([f"b{at}" for at in range(len(names))] or ["b"]).linear_constraint(plain)
     except (PatsyError, ValueError, ZeroDivisionError) as error:
         cause = getattr(error, "message", error)
         raise OptionError(
@@ -109,15 +113,24 @@ def t_test(
         return TTestResult("t test", restrictions.text, reason=reason)
     estimated = ~np.isnan(params)
     matrix = restrictions.matrix[:, estimated]
-    effect, errors = matrix @ params[estimated], covariance.standard_errors(matrix)
+    effect = matrix @ params[estimated]
+    return t_statistics(effect, restrictions.targets, matrix, covariance, restrictions.text)
+
+
+def t_statistics(
+    effect: Floats, targets: Floats, gradients: Floats, covariance: Covariance, null: str
+) -> TTestResult:
+    """The t tests of some functions of the estimates, given their values and gradients."""
+    errors = covariance.standard_errors(gradients)
     if np.isnan(errors).all():
-        return TTestResult("t test", restrictions.text, reason="its variance is not positive")
-    statistic = (effect - restrictions.targets) / errors
-    columns: list[Any] = [statistic, two_sided(statistic, covariance.df), effect, errors]
-    t, p, value, sd = (float(column[0]) if len(matrix) == 1 else column for column in columns)
-    distribution = "normal" if covariance.df is None else "t"
+        return TTestResult("t test", null, reason="its variance is not positive")
+    statistic, pivots = (effect - targets) / errors, covariance.pivots(gradients)
+    columns: list[Any] = [statistic, pivots.pvalues(statistic), effect, errors, pivots.df]
+    t, p, value, sd, df = (
+        float(column[0]) if np.shape(column) == (1,) else column for column in columns
+    )
     return TTestResult(
-        "t test", restrictions.text, t, p, distribution, covariance.df, effect=value, sd=sd
+        "t test", null, t, p, pivots.distribution, df, effect=value, sd=sd, _pivots=pivots
     )
 
 
@@ -151,8 +164,10 @@ def joint_test(
         return TestResult(name, null, reason="their covariance was not positive before its repair")
     statistic = float(np.sum((vectors.T @ gap) ** 2 / values))
     if f_df is None:
-        return chi2_result(name, null, statistic, count)
-    return f_result(name, null, statistic / count, (count, f_df))
+        plain = chi2_result(name, null, statistic, count)
+    else:
+        plain = f_result(name, null, statistic / count, (count, f_df))
+    return plain if covariance.reference is None else covariance.reference.joint(plain, basis, gap)
 
 
 def _not_estimated(restrictions: Restrictions, params: Floats, names: Sequence[str]) -> str | None:

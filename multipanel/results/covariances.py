@@ -21,7 +21,9 @@ from multipanel.inference.covariance import Covariance
 from multipanel.inference.scores import Groups, Scores
 from multipanel.kernels import operations
 from multipanel.results.counting import count_effects
-from multipanel.results.request import AUTOCORRELATED, HETEROSKEDASTIC, Request
+from multipanel.results.fit import Fit
+from multipanel.results.keywords import AUTOCORRELATED, HETEROSKEDASTIC
+from multipanel.results.request import Request
 
 FEW_GROUPS = 10
 _STYLES = {
@@ -58,6 +60,12 @@ class Covariances:
     sample: Sample
     request: Request
     df_resid: int
+    fit: Fit
+
+    @classmethod
+    def of(cls, fit: Fit, request: Request, user: str) -> Covariances:
+        df_resid = residual_df(fit.estimate, request.style)
+        return cls(fit.estimate, fit.rows(user), fit.model._sample, request, df_resid, fit)
 
     def of_estimates(self) -> Covariance:
         statistics, kind = self.estimate.statistics, self.request.kind

@@ -14,6 +14,7 @@ from multipanel.arrays import Floats
 from multipanel.data.sample import Recipe, Sample
 from multipanel.errors import Note, UnsupportedError, warn
 from multipanel.estimators.estimate import Estimate, Likelihood, RowData
+from multipanel.estimators.options import Options
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
 from multipanel.results import fitted_effects, prediction
@@ -33,6 +34,7 @@ class FittedModel(Protocol):
     @property
     def _sample(self) -> Sample: ...
     def _without_data(self) -> Self: ...
+    def _refit(self, method: str, options: Options, sample: Sample) -> Estimate: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,7 @@ class Fit:
     sample_notes: tuple[Note, ...]
     convention: str | None
     threads: int | None
+    options: Options
     lazy: dict[str, Any] = field(default_factory=dict)
 
     def rows(self, user: str) -> RowData:

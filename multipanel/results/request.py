@@ -9,23 +9,21 @@ from typing import Any, TypeVar
 import numpy as np
 
 from multipanel.data.panel import PanelIndex
-from multipanel.errors import OptionError, UnsupportedError, check_choice, did_you_mean
-from multipanel.estimators.options import check_count
+from multipanel.errors import OptionError, UnsupportedError, check_choice
 from multipanel.formula import Grouping, ModelSpec, parse_groupings
+from multipanel.results.keywords import (
+    CLUSTERED,
+    HETEROSKEDASTIC,
+    KEYWORDS,
+    check_keywords,
+    needed_groupings,
+    settle_groups,
+)
 
 Value = TypeVar("Value")
 
-HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
-AUTOCORRELATED = ("newey_west", "driscoll_kraay")
-_KINDS = {
-    kind.lower(): kind for kind in ("nonrobust", *HETEROSKEDASTIC, "cluster", *AUTOCORRELATED)
-}
+_KINDS = {kind.lower(): kind for kind in KEYWORDS}
 _KINDS |= {"hac": "newey_west", "hac-panel": "newey_west", "hac-groupsum": "driscoll_kraay"}
-_KEYWORDS = {
-    "cluster": ("groups", "use_correction", "repair"),
-    "newey_west": ("maxlags", "groups", "time", "use_correction"),
-    "driscoll_kraay": ("maxlags", "time", "use_correction"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +31,7 @@ class Request:
     """``groups`` holds groupings or the caller's own arrays, and ``time`` a name or an array.
 
     ``style`` names the small-sample rule: a value of ``small_sample=``, or one of plm's two.
+    ``keywords`` are the rest of ``cov_kwds``.
     """
 
     kind: str
@@ -43,6 +42,7 @@ class Request:
     time: Any = None
     lags: int | None = None
     repair: bool = True
+    keywords: Mapping[str, Any] = field(default_factory=dict)
     resolved: dict[object, Any] = field(default_factory=dict)
 
     def resolve(self, name: object, read: Callable[[], Value]) -> Value:
@@ -54,12 +54,8 @@ class Request:
 
     def groupings(self, index: PanelIndex) -> tuple[Grouping, ...]:
         """The groupings that have to be known in every row."""
-        needed = [group for group in self.groups if isinstance(group, Grouping)]
-        if self.kind in AUTOCORRELATED and (self.time is None or isinstance(self.time, str)):
-            needed.append(Grouping((self.time or index.require_time(f"cov_type={self.kind!r}"),)))
-        if self.kind == "newey_west" and not self.groups and index.unit is not None:
-            needed.append(index.unit)
-        return tuple(needed)
+        keywords = {**self.keywords, "time": self.time, "maxlags": self.lags}
+        return needed_groupings(self.kind, self.groups, keywords, index)
 
 
 def read_request(
@@ -75,20 +71,11 @@ def read_request(
         raise OptionError("cov_kwds= takes a dict, such as {'maxlags': 2}.")
     keywords = dict(cov_kwds or {})
     kind = _read_kind(cov_type, cluster is not None)
-    for name in keywords.keys() - set(_KEYWORDS.get(kind, ())):
-        known = ", ".join(_KEYWORDS.get(kind, ())) or "none"
-        raise OptionError(
-            f"cov_type={kind!r} has no keyword {name!r} in cov_kwds."
-            f"{did_you_mean(name, _KEYWORDS.get(kind, ()))} Its keywords: {known}."
-        )
+    check_keywords(kind, keywords)
     if cluster is not None and keywords.get("groups") is not None:
         raise OptionError("The clusters are given twice. Use cluster= or cov_kwds['groups'].")
-    groups = _read_groups(keywords.get("groups") if cluster is None else cluster)
-    if kind == "newey_west" and len(groups) > 1:
-        raise OptionError("Newey-West errors take one grouping, the unit. Write 'i:j' for pairs.")
-    if keywords.get("maxlags") is not None:
-        check_count("maxlags", keywords["maxlags"], least=0)
-    check_choice("repair", keywords.get("repair", True), (True, False))
+    given = keywords.pop("groups", None)
+    groups = _read_groups(given if cluster is None else cluster)
     style = _read_style(small_sample, convention, keywords.get("use_correction", True))
     if spec.random:
         if kind in ("HC2", "HC3"):
@@ -98,21 +85,16 @@ def read_request(
         # Errors in one level of a random effect are correlated, which row-wise errors would ignore.
         style = "none" if kind == "HC0" else style
         kind = "cluster" if kind in HETEROSKEDASTIC else kind
-        if kind == "cluster" and not groups:
-            groups = tuple(dict.fromkeys(effect.grouping for effect in spec.random))
-    if kind == "cluster" and not groups:
-        raise OptionError(
-            "cov_type='cluster' needs the clusters. Pass cluster='i', or 'i + t' for two ways."
-        )
     return Request(
         kind,
         style,
         small_sample,
         convention,
-        groups,
-        keywords.get("time"),
-        keywords.get("maxlags"),
-        keywords.get("repair", True),
+        settle_groups(kind, groups, spec),
+        keywords.pop("time", None),
+        keywords.pop("maxlags", None),
+        keywords.pop("repair", True),
+        keywords,
     )
 
 
@@ -126,7 +108,7 @@ def _read_kind(cov_type: str | None, has_clusters: bool) -> str:
         )
     if kind is None:
         check_choice("cov_type", cov_type, dict.fromkeys(_KINDS.values()))
-    if has_clusters and kind != "cluster":
+    if has_clusters and kind not in CLUSTERED:
         raise OptionError(f"cluster= conflicts with cov_type={cov_type!r}. Leave out one of them.")
     return str(kind)
 

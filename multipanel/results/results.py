@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,10 +16,12 @@ from multipanel.data.design import INTERCEPT
 from multipanel.errors import Note, warn
 from multipanel.inference import restrictions as linear
 from multipanel.inference.covariance import Covariance
-from multipanel.inference.outcomes import TestResult, TTestResult, critical_value, two_sided
+from multipanel.inference.outcomes import TestResult, TTestResult
 from multipanel.kernels.runtime import running
 from multipanel.results import fitted_effects
-from multipanel.results.covariances import Covariances, residual_df
+from multipanel.results.covariances import Covariances
+from multipanel.results.delta import delta_test
+from multipanel.results.effect_inference import infer_effects
 from multipanel.results.fit import Fit, FittedModel
 from multipanel.results.hausman import regression_test
 from multipanel.results.request import Request, read_request
@@ -28,11 +30,8 @@ from multipanel.results.tables import Summary
 
 
 def make_results(fit: Fit, request: Request) -> Results:
-    df_resid = residual_df(fit.estimate, request.style)
-    covariances = Covariances(
-        fit.estimate, fit.rows("A covariance"), fit.model._sample, request, df_resid
-    )
-    return Results(fit, request, covariances.of_estimates(), df_resid)
+    covariances = Covariances.of(fit, request, "A covariance")
+    return Results(fit, request, covariances.of_estimates(), covariances.df_resid)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,14 +96,13 @@ class Results:
 
     @property
     def pvalues(self) -> pd.Series:
-        return self._series(
-            two_sided(self._fit.estimate.params / self._errors(), self._covariance.df)
-        )
+        statistics = self.tvalues.to_numpy()[~np.isnan(self._fit.estimate.params)]
+        return self._series(self._spread(self._covariance.own_pivots.pvalues(statistics)))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower and upper bounds, in columns 0 and 1."""
-        margin = critical_value(alpha, self._covariance.df) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        below, above = map(self._spread, self._covariance.own_pivots.margins(alpha))
+        return pd.DataFrame({0: self.params - below * self.bse, 1: self.params + above * self.bse})
 
     def cov_params(self) -> pd.DataFrame:
         estimate = self._fit.estimate
@@ -117,8 +115,10 @@ class Results:
         return self._covariance.kind
 
     @property
-    def df_resid_inference(self) -> float:
-        """The degrees of freedom of t statistics: infinite where they are taken as normal."""
+    def df_resid_inference(self) -> float | pd.Series:
+        """The degrees of freedom of t: infinite for the normal, and by coefficient under CR2."""
+        if self.cov_type == "CR2":
+            return self._series(self._spread(self._covariance.own_pivots.df))
         return math.inf if self._covariance.df is None else self._covariance.df
 
     @property
@@ -221,15 +221,23 @@ class Results:
             linear.read_restrictions(restrictions, self._fit.estimate.names), use_f
         )
 
+    def delta(self, expressions: str | Sequence[str]) -> TTestResult:
+        """Estimate and test smooth functions g of the coefficients, with the variance ∇g'V∇g.
+
+        >>> import multipanel as mp
+        >>> result = mp.fit("y ~ x1 + x2 + fe(i:j) + fe(i:t) + fe(j:t)", mp.datasets.simulate())
+        >>> round(result.delta("x1 / (1 - x2)").effect, 1)
+        0.7
+        """
+        estimate = self._fit.estimate
+        return delta_test(expressions, estimate.params, estimate.names, self._covariance)
+
     def hausman(self, robust: bool | None = None) -> TestResult:
         """Test the random effects against fixed ones. It is robust if the fit's covariance is."""
         robust = self.cov_type != "nonrobust" if robust is None else bool(robust)
         if robust not in self._hausman:
-            fit = self._fit
-            covariances = Covariances(
-                fit.estimate, fit.rows("hausman()"), fit.model._sample, self._request, self.df_resid
-            )
-            with running(fit.threads):
+            covariances = Covariances.of(self._fit, self._request, "hausman()")
+            with running(self._fit.threads):
                 self._hausman[robust] = regression_test(covariances, robust)
         return self._hausman[robust]
 
@@ -241,7 +249,7 @@ class Results:
         cluster: Any = None,
         small_sample: str | None = None,
     ) -> Results:
-        """The same fit with another covariance. Nothing is estimated again.
+        """The same fit with another covariance. Only resampling estimates anything again.
 
         Given only ``small_sample``, the kind of covariance stays as it is.
         """
@@ -262,14 +270,26 @@ class Results:
         return result
 
     def effects(
-        self, grouping: str | None = None, *, detail: bool = False
-    ) -> pd.Series | pd.DataFrame:
-        """One term's estimated fixed effects, or its predicted random effects (BLUPs), by level.
+        self,
+        grouping: str | None = None,
+        *,
+        constraint: str | None = None,
+        contrast: Any = None,
+        detail: bool = False,
+    ) -> pd.Series | pd.DataFrame | TTestResult:
+        """One grouping's fixed effects, or its predicted random effects (BLUPs), by level.
 
-        A term with slopes gives a frame. ``detail`` adds each level's rows and connected component.
+        Slopes give a frame. ``detail`` adds each level's rows and connected component.
         ``attrs["normalisation"]`` states the rule that makes fixed effects unique.
+        ``constraint="sum"`` or ``"reference"`` picks that rule, and adds standard errors.
+        ``contrast`` takes weights a by level, and gives the t test of a'π.
         """
-        return fitted_effects.present(self._fit.recipe, self._fit.effect_tables(), grouping, detail)
+        tables = self._fit.effect_tables()
+        if constraint is None and contrast is None:
+            return fitted_effects.present(self._fit.recipe, tables, grouping, detail)
+        covariances = Covariances.of(self._fit, self._request, "The standard error of an effect")
+        with running(self._fit.threads):
+            return infer_effects(covariances, grouping, constraint, contrast, detail)
 
     def predict(self, data: Any = None, *, effects: bool = True) -> pd.Series:
         """One prediction for each row of ``data``; without data, for each fitted row.
@@ -290,6 +310,8 @@ class Results:
         bounds = self.conf_int(alpha)
         columns = {"estimate": self.params, "std_error": self.bse, "statistic": self.tvalues}
         columns |= {"p_value": self.pvalues, "conf_low": bounds[0], "conf_high": bounds[1]}
+        if self.cov_type == "CR2":
+            columns["df"] = self.df_resid_inference
         return pd.DataFrame(columns).rename_axis("term")
 
     def glance(self) -> pd.DataFrame:
@@ -327,10 +349,14 @@ class Results:
         return pd.Series(values, pd.Index(self._fit.estimate.names, dtype=object), copy=False)
 
     def _errors(self) -> Floats:
+        return self._spread(self._covariance.standard_errors())
+
+    def _spread(self, of_estimated: Floats) -> Floats:
+        """With NaN for each regressor that has no estimate."""
         params = self._fit.estimate.params
-        errors = np.full(len(params), np.nan)
-        errors[~np.isnan(params)] = self._covariance.standard_errors()
-        return errors
+        values = np.full(len(params), np.nan)
+        values[~np.isnan(params)] = of_estimated
+        return values
 
     def _by_row(self, values: Floats) -> pd.Series:
         observations = self._fit.rows("This").observations

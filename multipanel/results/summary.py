@@ -70,8 +70,7 @@ def _facts(result: Summarised, fit: Fit, covariance: Covariance) -> Iterator[tup
         rank = statistics.effects_rank
         absorbed = f"rank {rank.value:,}" + ("" if rank.kind == "exact" else f" ({rank.kind})")
         yield "Fixed effects", f"{', '.join(fixed)}; {absorbed}"
-    reference = "normal" if covariance.df is None else f"t with {covariance.df:,} df"
-    yield "Covariance", f"{covariance.description}; {reference}"
+    yield "Covariance", f"{covariance.description}; {covariance.distribution}"
     shares = {
         "": result.rsquared,
         "adjusted ": result.rsquared_adj,
@@ -102,6 +101,7 @@ def _coefficients(tidy: pd.DataFrame, covariance: Covariance, alpha: float) -> T
         f"P>|{letter}|",
         f"[{alpha / 2:g}",
         f"{1 - alpha / 2:g}]",
+        *tidy.columns.intersection(["df"]),
     )
     rows = tuple(
         (
