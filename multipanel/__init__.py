@@ -5,6 +5,7 @@ The public interface is what ``__all__`` lists, here and in ``datasets`` and ``d
 
 from multipanel import datasets, diagnostics
 from multipanel.api import Model, fit, methods, model, within
+from multipanel.diagnostics.battery import diagnose
 from multipanel.diagnostics.comparison import hausman
 from multipanel.errors import (
     DataError,
@@ -38,6 +39,7 @@ __all__ = [
     "TestResult",
     "UnsupportedError",
     "datasets",
+    "diagnose",
     "diagnostics",
     "fit",
     "hausman",
