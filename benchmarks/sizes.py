@@ -15,28 +15,29 @@ import pandas as pd
 
 import multipanel as mp
 from benchmarks.validity import FIXED, PAIRS
+from multipanel.diagnostics.lm_tests import lm_test
+from multipanel.diagnostics.null_model import Study
+from multipanel.diagnostics.pooling import poolability_test
+from multipanel.diagnostics.serial_tests import serial_test
 
-Test = Callable[[mp.Results], mp.TestResult]
+Test = Callable[[Study], mp.TestResult]
 BY_PERIOD = {"i:t": 0.5, "j:t": 0.25}
 
 
 def serial(*kinds: str, order: int | None = None) -> dict[str, Test]:
     suffix = f", order {order}" if order else ""
-    return {kind + suffix: partial(mp.diagnostics.serial, kind=kind, order=order) for kind in kinds}
+    return {kind + suffix: partial(serial_test, kind=kind, order=order) for kind in kinds}
 
 
-def lm(terms: str, **options: bool) -> dict[str, Test]:
+def lm(terms: str) -> dict[str, Test]:
     kinds = ["honda", "breusch_pagan"] + ["king_wu", "ghm"] * ("+" in terms)
-    return {
-        f"{kind} {terms}": partial(mp.diagnostics.lm, terms=terms, kind=kind, **options)
-        for kind in kinds
-    }
+    return {f"{kind} {terms}": partial(lm_test, terms=terms, kind=kind) for kind in kinds}
 
 
 BY_UNIT = serial("wooldridge", "first_difference") | serial("wooldridge", order=2)
 SERIAL = BY_UNIT | serial("breusch_godfrey", "durbin_watson", "baltagi_wu")
 SERIAL |= serial("breusch_godfrey", order=2)
-POOLING = {"poolability i": partial(mp.diagnostics.poolability, grouping="i")}
+POOLING = {"poolability i": partial(poolability_test, text="i")}
 NO_PAIR_EFFECTS = serial("bera_ar", "bera_re", "baltagi_li", "unobserved")
 
 
@@ -86,7 +87,8 @@ def draw(design: Design, seed: int) -> dict[str, float]:
         # The outcome's own white noise is not part of a random walk, so it is made anew.
         data["y"] = data.x1 + rng.standard_normal((20, 20, 10)).cumsum(axis=2)[i, j, t]
     result = mp.fit(f"y ~ x1 + x2{design.terms}", data, index=["i", "j", "t"], **design.options)
-    return {name: test(result).pvalue for name, test in design.tests.items()}
+    study = Study(result)  # as in mp.diagnose, the tests share their null models
+    return {name: test(study).pvalue for name, test in design.tests.items()}
 
 
 def main() -> None:

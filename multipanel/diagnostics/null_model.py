@@ -92,17 +92,17 @@ class NullModel:
         """What the effects leave of the regressors, orthonormal under the weights."""
         return self.partialled.columns @ self.partialled.fit.transform().T
 
-    def off_effects(self, values: Floats) -> Floats:
+    def off_effects(self, values: Floats, stopping: Stopping = PROBE_STOPPING) -> Floats:
         if self.partialled.absorber is None:
             return values.copy()
-        solution = self.partialled.absorber.absorb(values, PROBE_STOPPING)
+        solution = self.partialled.absorber.absorb(values, stopping)
         if not solution.converged:
             raise NotApplicable("the solver did not converge on the effects")
         return solution.residuals
 
-    def off_model(self, values: Floats) -> Floats:
+    def off_model(self, values: Floats, stopping: Stopping = PROBE_STOPPING) -> Floats:
         """The residuals of any columns on the effects and the regressors."""
-        left = self.off_effects(values)
+        left = self.off_effects(values, stopping)
         weighted = left if self.weights is None else left * self.weights[:, None]
         left -= self.regressors @ (self.regressors.T @ weighted)
         return left

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from multipanel.arrays import Floats
 from multipanel.diagnostics.null_model import (
     NotApplicable,
     NullModel,
@@ -13,7 +14,9 @@ from multipanel.diagnostics.null_model import (
     given_text,
     with_notes,
 )
-from multipanel.effects import Absorber, Term
+from multipanel.effects import Absorber, Stopping, Term
+from multipanel.effects.absorber import DENSE_IF_SLOW
+from multipanel.effects.basis import make_basis
 from multipanel.errors import Note, OptionError, check_choice
 from multipanel.formula import Grouping, parse_grouping
 from multipanel.inference.outcomes import TestResult, f_result
@@ -22,6 +25,10 @@ from multipanel.kernels.runtime import check_memory, running
 from multipanel.results.results import Results
 
 NAME = "Chow test of poolability"
+MOST_INTERACTIONS = 2_000
+LEAST_SHARE = 1e-7
+# Sums over the residuals carry the solver's error in the first order.
+TIGHT = Stopping(tol=1e-11)
 
 
 def poolability(
@@ -67,20 +74,61 @@ def poolability_test(study: Study, text: str | None = None, kind: str | None = N
 
 
 def _compare(model: NullModel, grouping: Grouping, levels: Term, null: str) -> TestResult:
-    problem = model.problem
-    absorber = Absorber(_with_free_coefficients(model, grouping, levels), problem.weights)
-    # The free coefficients span the regressors, so the restricted residuals serve as the outcome.
-    solution = absorber.absorb(model.residuals[:, None])
-    ssr = operations.combine_columns(solution.residuals, np.ones(1), problem.weights)[1]
-    df = problem.nobs - absorber.rank.value
+    terms = _with_free_coefficients(model, grouping, levels)
+    sizes = [term.size for term in terms]
+    # Beside that many effects the engine would only estimate the rank of slopes.
+    if sum(sizes) - max(sizes) > DENSE_IF_SLOW and terms[0].size <= MOST_INTERACTIONS:
+        ssr, df, is_sure = _as_interactions(model, terms[0])
+    else:
+        ssr, df, is_sure = _as_fixed_slopes(model, terms)
     if df >= model.df:
         raise NotApplicable("the model has no common coefficient that could differ by level")
-    if df <= 0 or ssr <= 1e-16 * model.ssr:
-        raise NotApplicable(f"the levels of {grouping.name} have too few rows for their own fits")
+    if df <= 0 or ssr <= 1e-12 * model.ssr:
+        raise NotApplicable(f"the levels of {grouping.name} fit exactly, as with too few rows")
     statistic = (model.ssr - ssr) / (model.df - df) / (ssr / df)
-    is_sure = solution.converged and absorber.rank.kind == "exact"
     doubt = Note("With free coefficients, the solver did not converge or the rank is not exact.")
     return with_notes(f_result(NAME, null, statistic, (model.df - df, df)), [doubt] * (not is_sure))
+
+
+def _as_fixed_slopes(model: NullModel, terms: list[Term]) -> tuple[float, int, bool]:
+    """The free fit's sum of squares, its degrees of freedom, and whether both are exact."""
+    absorber = Absorber(terms, model.weights)
+    # The free coefficients span the regressors, so the restricted residuals serve as the outcome.
+    solution = absorber.absorb(model.residuals[:, None])
+    ssr = operations.combine_columns(solution.residuals, np.ones(1), model.weights)[1]
+    rank = absorber.rank
+    return ssr, model.problem.nobs - rank.value, solution.converged and rank.kind == "exact"
+
+
+def _as_interactions(model: NullModel, block: Term) -> tuple[float, int, bool]:
+    """The same from Z'MZ, for the block's columns Z, of which a few at a time are ever made."""
+    basis = make_basis(block, block.codes, model.weights, 0.0)
+    loadings = np.sqrt(basis.inverse)[block.codes] if basis.loadings is None else basis.loadings
+    is_spanned = block.has_intercept and any(
+        term.has_intercept and term.refines(block) for term in model.terms.values()
+    )
+    slopes = [np.ascontiguousarray(column) for column in loadings.T[int(is_spanned) :]]
+    if not slopes:
+        return model.ssr, model.df, True
+    scales = [column if model.weights is None else column * model.weights for column in slopes]
+
+    def sums(columns: Floats) -> Floats:
+        count = block.n_levels
+        return np.vstack([operations.group_sums(block.codes, count, columns, s) for s in scales])
+
+    panels = (
+        (block.codes[:, None] == np.arange(first, min(first + 4, block.n_levels))) * slope[:, None]
+        for slope in slopes
+        for first in range(0, block.n_levels, 4)
+    )
+    gram = np.hstack([sums(model.off_model(panel, TIGHT)) for panel in panels])
+    # The columns are orthonormal, so each eigenvalue is the share that the model leaves.
+    shares, directions = np.linalg.eigh((gram + gram.T) / 2)
+    used = shares > LEAST_SHARE
+    scores = sums(model.off_model(model.residuals[:, None], TIGHT))[:, 0]
+    explained = (scores @ directions[:, used]) ** 2 / shares[used]
+    is_clear = not np.any((np.abs(shares) > LEAST_SHARE / 10) & (shares < 10 * LEAST_SHARE))
+    return model.ssr - float(explained.sum()), model.df - int(used.sum()), is_clear
 
 
 def _with_free_coefficients(model: NullModel, grouping: Grouping, levels: Term) -> list[Term]:

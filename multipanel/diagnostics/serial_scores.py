@@ -14,6 +14,7 @@ from multipanel.diagnostics.forms import Forms, level_forms, regressors_share
 from multipanel.diagnostics.null_model import NotApplicable, with_notes
 from multipanel.diagnostics.serial_clustered import TOO_SHORT
 from multipanel.diagnostics.series import Series
+from multipanel.effects import Stopping
 from multipanel.errors import Note
 from multipanel.inference.outcomes import TestResult, chi2_result
 
@@ -61,7 +62,7 @@ def by_regression(series: Series, name: str, null: str, order: int) -> TestResul
         rows, earlier = series.clock.pairs(lag + 1)
         lags[rows, lag] = model.errors[earlier]
     root = model.root_weights[:, None]
-    left = model.off_model(lags / root) * root
+    left = model.off_model(lags / root, Stopping()) * root
     slopes, _, rank, _ = np.linalg.lstsq(left, model.errors, rcond=1e-7)
     count = len(left) - (0 if model.is_pooled else model.partialled.rank.value)
     statistic = count * float(np.sum((left @ slopes) ** 2)) / model.ssr

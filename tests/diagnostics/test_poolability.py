@@ -5,9 +5,15 @@ import pytest
 from numpy.testing import assert_allclose
 
 import multipanel as mp
-from multipanel.diagnostics import poolability
+from multipanel.diagnostics import poolability, pooling
 from tests.diagnostics.dense import PAIRS, DenseNull, fitted
 from tests.support import dummies, panel
+
+
+@pytest.fixture(autouse=True, params=["fixed slopes", "interactions"])
+def route(request, monkeypatch):
+    if request.param == "interactions":
+        monkeypatch.setattr(pooling, "DENSE_IF_SLOW", -1)
 
 
 def check(test, data, maintained, grouping, weights=None, more=()):
