@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from multipanel.arrays import Floats
@@ -112,10 +114,29 @@ def leverage(absorber: Absorber) -> Floats:
         diagonal = system.lead.inverse[:, 0].repeat(rows.lead.counts)
     else:
         diagonal = np.square(system.lead.loadings).sum(axis=1)
-    root = absorber.factor().inverse_root() if system.size else np.zeros((0, 0))
-    for columns, width in system.panels(root.shape[1]):
-        panel, fitted = np.zeros((system.size, width)), np.empty((rows.n_rows, width))
-        panel[:, : columns.stop - columns.start] = root[:, columns]
-        system.finish(None, 0, panel, np.zeros((*system.lead.inverse.shape, width)), fitted)
+    for fitted, *_ in _root_panels(absorber):
         diagonal += np.einsum("ij,ij->i", fitted, fitted)
     return rows.unsort(diagonal[:, None])[:, 0]
+
+
+def inverse_root_panels(absorber: Absorber) -> Iterator[list[Floats]]:
+    """Coefficients, by term, whose outer products add up to (D'WD + Λ)⁻ less the lead's own."""
+    for _, means, panel in _root_panels(absorber):
+        width = panel.shape[1]
+        found = dict(zip(absorber.order, absorber.system.unpack(means, panel, width), strict=True))
+        yield [
+            found[at] if at in found else np.zeros((term.n_levels, term.depth, width))
+            for at, term in enumerate(absorber.terms)
+        ]
+
+
+def _root_panels(absorber: Absorber) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """For columns of a root of S⁻: the fit, the lead's coefficients, and the columns."""
+    system = absorber.system
+    root = absorber.factor().inverse_root() if system.size else np.zeros((0, 0))
+    for columns, width in system.panels(root.shape[1]):
+        panel, fitted = np.zeros((system.size, width)), np.empty((absorber.rows.n_rows, width))
+        panel[:, : columns.stop - columns.start] = root[:, columns]
+        means = np.zeros((*system.lead.inverse.shape, width))
+        system.finish(None, 0, panel, means, fitted)
+        yield fitted, means, panel

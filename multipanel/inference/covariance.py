@@ -8,13 +8,15 @@ from typing import Protocol
 
 import numpy as np
 
-from multipanel.arrays import Floats
+from multipanel.arrays import Floats, Mask
 from multipanel.errors import Note
 from multipanel.inference.outcomes import TestResult
 from multipanel.inference.pivots import Pivots, Student
 
 # A variance this far below the classical one is rounding error, or the zero that a repair left.
 VANISHED = 1e-14
+# A robust variance that misses more than this share of the classical one is not reported.
+MOST_UNSEEN = 0.1
 
 
 class Reference(Protocol):
@@ -37,7 +39,8 @@ class Covariance:
     Classically, ``inner`` is ``variance`` times the identity. Tests work on ``inner``, so they
     depend neither on units nor on how collinear the regressors are. ``df`` is None for normal
     inference, and ``unrepaired`` is ``inner`` before its negative eigenvalues were set to zero.
-    A ``reference`` takes the place of ``df`` in tests.
+    A ``reference`` takes the place of ``df`` in tests. ``unseen`` is the part of the identity
+    that no residual bears on, as where one cluster alone determines an estimate.
     """
 
     kind: str
@@ -50,6 +53,8 @@ class Covariance:
     notes: tuple[Note, ...] = ()
     unrepaired: Floats | None = None
     reference: Reference | None = None
+    unseen: Floats | None = None
+    is_refitted: bool = False
 
     @classmethod
     def classical(cls, root: Floats, variance: float, df: int | None) -> Covariance:
@@ -78,8 +83,15 @@ class Covariance:
         return self.reference.pivots(restrictions @ self.root)
 
     def standard_errors(self, restrictions: Floats | None = None) -> Floats:
-        """Of the estimates or of linear combinations. NaN where the variance is not positive."""
+        """Of the estimates or their combinations; NaN for a variance unknown or not positive."""
         root = self.root if restrictions is None else restrictions @ self.root
         variances = ((root @ self.inner) * root).sum(axis=1)
         least = VANISHED * self.variance * np.square(root).sum(axis=1)
-        return np.sqrt(np.where(variances > least, variances, np.nan))
+        is_known = (variances > least) & ~self.is_unseen(restrictions)
+        return np.sqrt(np.where(is_known, variances, np.nan))
+
+    def is_unseen(self, restrictions: Floats | None = None) -> Mask:
+        root = self.root if restrictions is None else restrictions @ self.root
+        missed = 0.0 if self.unseen is None else ((root @ self.unseen) * root).sum(axis=1)
+        is_unseen: Mask = missed > MOST_UNSEEN * np.square(root).sum(axis=1)
+        return is_unseen

@@ -12,10 +12,11 @@ from scipy.linalg import solve_triangular
 
 from multipanel.arrays import Floats
 from multipanel.errors import OptionError, count_of, did_you_mean
-from multipanel.inference.covariance import Covariance
+from multipanel.inference.covariance import MOST_UNSEEN, Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult, chi2_result, f_result
 
 SINGULAR = 1e-11
+UNSEEN = "single clusters determine the estimate, and their own residuals cannot show its error"
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +124,9 @@ def t_statistics(
     """The t tests of some functions of the estimates, given their values and gradients."""
     errors = covariance.standard_errors(gradients)
     if np.isnan(errors).all():
-        return TTestResult("t test", null, reason="its variance is not positive")
+        reason = UNSEEN if covariance.is_unseen(gradients).any() else "its variance is not positive"
+        value = float(effect[0]) if len(effect) == 1 else effect
+        return TTestResult("t test", null, reason=reason, effect=value)
     statistic, pivots = (effect - targets) / errors, covariance.pivots(gradients)
     columns: list[Any] = [statistic, pivots.pvalues(statistic), effect, errors, pivots.df]
     t, p, value, sd, df = (
@@ -155,6 +158,9 @@ def joint_test(
         return TestResult(name, null, reason=reason)
     basis, upper = np.linalg.qr((matrix @ covariance.root).T)
     gap = solve_triangular(upper, matrix @ params[estimated] - targets, trans="T")
+    unseen = covariance.unseen
+    if unseen is not None and np.linalg.eigvalsh(basis.T @ unseen @ basis)[-1] > MOST_UNSEEN:
+        return TestResult(name, null, reason=UNSEEN)
     values, vectors = np.linalg.eigh(basis.T @ covariance.inner @ basis)
     if values[0] <= SINGULAR * max(values[-1], 1e-3 * covariance.variance):
         return TestResult(name, null, reason="the covariance of the restrictions is singular")

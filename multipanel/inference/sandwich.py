@@ -85,3 +85,13 @@ def autocorrelated(
         cross = sum((later[b].T * weights[b]) @ earlier[b] for b in row_blocks(len(weights)))
         total += cross + np.transpose(cross)
     return total, bool((np.diff(cells) <= reach).any())
+
+
+def dyadic(scores: Scores, pairs: Groups, members: Ints) -> Floats:
+    """``members`` holds each unordered pair's ends. A pair counts at both, so it comes off once."""
+    by_pair, is_mixed = scores.by_group(pairs), members[0] != members[1]
+    codes = np.append(members[0], members[1][is_mixed]).astype(np.int32)
+    mixed = by_pair[is_mixed]
+    by_member = operations.group_sums(codes, int(codes.max()) + 1, np.vstack([by_pair, mixed]))
+    total: Floats = by_member.T @ by_member - mixed.T @ mixed
+    return total

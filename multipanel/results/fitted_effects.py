@@ -79,16 +79,32 @@ def tabulate(sample: Sample, estimates: tuple[Floats, ...]) -> tuple[LevelTable,
 def present(
     recipe: Recipe, tables: tuple[LevelTable, ...], grouping: str | None, detail: bool
 ) -> pd.Series | pd.DataFrame:
-    position = _find(recipe, grouping)
-    effect, table = recipe.effects[position], tables[position]
-    labels, name = effect.levels.labels(), effect.effect.grouping.name
-    values = (
-        table.values
-        if table.is_known is None
-        else np.where(table.is_known[:, None], table.values, np.nan)
+    """The columns of all the terms on one grouping, side by side."""
+    positions = find(recipe, grouping)
+    effects = [recipe.effects[at] for at in positions]
+    values = np.hstack([_known_values(tables[at]) for at in positions])
+    names = [name for effect in effects for name in effect.design.names]
+    owners = [effect.effect for effect in effects for _ in effect.design.names]
+    names = [f"{n} in {e}" if names.count(n) > 1 else n for n, e in zip(names, owners, strict=True)]
+    has_slopes = any(effect.effect.slopes for effect in effects)
+    name = effects[0].effect.grouping.name
+    frame = pd.DataFrame(values, effects[0].levels.labels(), names if has_slopes else ["effect"])
+    table = next(
+        (tables[at] for at in positions if recipe.effects[at].effect.kind == "fixed"), None
     )
-    frame = pd.DataFrame(values, labels, effect.design.names, copy=True)
-    components = np.zeros(len(labels), int) if table.components is None else table.components
+    frame = annotate(frame, table or tables[positions[0]], name, detail)
+    return frame if detail or has_slopes else frame["effect"].rename(name)
+
+
+def _known_values(table: LevelTable) -> Floats:
+    if table.is_known is None:
+        return table.values
+    return np.where(table.is_known[:, None], table.values, np.nan)
+
+
+def annotate(frame: pd.DataFrame, table: LevelTable, name: str, detail: bool) -> pd.DataFrame:
+    """State the normalisation, and warn of what limits it."""
+    components = np.zeros(len(frame), int) if table.components is None else table.components
     notes = []
     if components.max() > 0 and not detail:
         notes.append(
@@ -107,24 +123,23 @@ def present(
         )
     warn(notes)
     if detail:
-        frame = frame.rename(columns={} if effect.effect.slopes else {"Intercept": "effect"})
-        frame = pd.concat(
-            [frame, pd.DataFrame({"rows": table.counts, "component": components}, labels)], axis=1
-        )
-    result = frame if detail or effect.effect.slopes else frame.iloc[:, 0].rename(name)
-    result.attrs.update(normalisation=table.normalisation, components=int(components.max()) + 1)
-    return result
+        details = pd.DataFrame({"rows": table.counts, "component": components}, frame.index)
+        if frame.columns.nlevels > 1:
+            details.columns = pd.MultiIndex.from_product([details.columns, [""]])
+        frame = pd.concat([frame, details], axis=1)
+    frame.attrs.update(normalisation=table.normalisation, components=int(components.max()) + 1)
+    return frame
 
 
-def _find(recipe: Recipe, text: str | None) -> int:
-    names = [effect.effect.grouping.name for effect in recipe.effects]
-    if text is None and len(names) == 1:
-        return 0
-    if text in names:
-        return names.index(text)
+def find(recipe: Recipe, text: str | None) -> list[int]:
+    """The positions of the effects on a grouping."""
     groupings = [effect.effect.grouping for effect in recipe.effects]
-    if isinstance(text, str) and (grouping := parse_grouping(text)) in groupings:
-        return groupings.index(grouping)
+    by_name = {grouping.name: grouping for grouping in groupings}
+    names = list(by_name)
+    if text is None and len(set(groupings)) == 1:
+        return list(range(len(groupings)))
+    if isinstance(text, str) and (wanted := by_name.get(text) or parse_grouping(text)) in groupings:
+        return [at for at, grouping in enumerate(groupings) if grouping == wanted]
     choices = (
         f"Name one of {', '.join(map(repr, names))}."
         if names

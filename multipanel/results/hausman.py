@@ -10,6 +10,7 @@ from multipanel.inference import contrast
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult
 from multipanel.inference.restrictions import Restrictions, joint_test
+from multipanel.results.clustered import ONLY_SLOPES
 from multipanel.results.covariances import Covariances
 from multipanel.results.request import read_request
 
@@ -20,7 +21,8 @@ def regression_test(covariances: Covariances, robust: bool) -> TestResult:
     """The Wald test in the estimator's auxiliary regression.
 
     The robust form takes the fit's own covariance if that is robust, and else clusters on all
-    random effects. Being asymptotic, it has no small-sample factor.
+    random effects. Being asymptotic, it has no small-sample factor; under CR2 and CR3 it is an F
+    test, and under the wild bootstrap it has a bootstrap p-value.
     """
     name = f"{contrast.NAME} ({'robust' if robust else 'classical'})"
     alternative = covariances.rows.alternative
@@ -37,13 +39,17 @@ def regression_test(covariances: Covariances, robust: bool) -> TestResult:
         if request.kind == "nonrobust":
             request = read_request(covariances.sample.spec, "cluster")
         # A repair would leave a singular matrix, and the test would be void either way.
-        request = replace(request, style="none", repair=False)
+        style = request.style if request.kind == "CR3" else "none"
+        request = replace(request, style=style, repair=False)
         covariance = replace(covariances, request=request).robust(auxiliary.scores, covariance)
-        if covariance.n_groups is not None and covariance.n_groups < FEW_CLUSTERS:
+        notes += [note.text for note in covariance.notes if note.text == ONLY_SLOPES]
+        is_asymptotic = covariance.reference is None and covariance.kind != "CR3"
+        if is_asymptotic and (covariance.n_groups or FEW_CLUSTERS) < FEW_CLUSTERS:
             notes.append(
                 f"With {covariance.n_groups} clusters, the robust Hausman test rejects too often."
             )
     count = len(auxiliary.params)
     restrictions = Restrictions(np.eye(count), np.zeros(count), alternative.null)
-    test = joint_test(restrictions, auxiliary.params, [""] * count, covariance, None)
-    return replace(test, name=name, notes=tuple(notes) if test.applies else ())
+    df = covariance.df if covariance.kind in ("CR2", "CR3") else None
+    test = joint_test(restrictions, auxiliary.params, [""] * count, covariance, df)
+    return replace(test, name=name, notes=(*test.notes, *notes) if test.applies else ())
