@@ -80,8 +80,12 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "subset": (str, "a condition on the rows: 'year >= 2000'"),
     "missing": (str, "drop or raise"),
     "singletons": (str, "drop or keep"),
-    "cov-type": (str, "nonrobust, HC0 to HC3, cluster, newey_west or driscoll_kraay"),
-    "cov-kwds": (_pairs, "the covariance's keywords: maxlags=2"),
+    "cov-type": (
+        str,
+        "nonrobust, HC0 to HC3, groupwise, cluster, CR2, CR3, bootstrap, dyadic, newey_west, "
+        "driscoll_kraay or conley",
+    ),
+    "cov-kwds": (_pairs, "the covariance's keywords: maxlags=2, or method=wild,reps=999"),
     "cluster": (str, "the clusters: i:j, or 'i + t'"),
     "small-sample": (str, "exact, fixest, stata or none"),
     "convention": (str, "repeat the numbers of plm, fixest or stata"),

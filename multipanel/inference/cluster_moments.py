@@ -125,7 +125,9 @@ class ClusterMoments:
     def links(self, of_regressors: Floats, of_cells: Floats) -> Links:
         n_common = self.regression.n_common
         return Links(
-            np.concatenate([of_regressors.reshape(-1, of_cells.shape[1]), of_cells]),
+            np.concatenate(
+                [of_regressors.reshape(self.count * n_common, of_cells.shape[1]), of_cells]
+            ),
             np.append(np.arange(self.count).repeat(n_common), self.cells.owners),
             np.append(np.tile(np.arange(n_common), self.count), n_common + self.cells.columns),
             self.count,

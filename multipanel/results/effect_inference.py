@@ -151,7 +151,7 @@ class Forms:
         wider = replace(
             scores,
             columns=np.hstack([scores.columns, own / np.where(lengths > 0, lengths, 1.0)]),
-            transform=block_diag(common, np.eye(count))[-root.shape[1] :],
+            transform=block_diag(common, np.eye(count)),
         )
         # A repair would make each variance depend on which other forms are in the batch.
         return replace(
@@ -203,9 +203,10 @@ def _read_contrast(contrast: Any, recipe: EffectRecipe) -> Floats:
         labels.get_indexer(given) if given.nlevels == labels.nlevels else np.full(len(given), -1)
     )
     if (places < 0).any():
+        unknown = given.tolist()[places.argmin()]
         raise OptionError(
-            f"contrast= names {given.tolist()[places.argmin()]!r}, which is no level of {recipe.effect} in "
-            f"the fitted sample. Its levels look like {labels.tolist()[0]!r}."
+            f"contrast= names {unknown!r}, which is no level of {recipe.effect} in the fitted "
+            f"sample. Its levels look like {labels[:1].tolist()[0]!r}."
         )
     numbers = contrast.reindex(columns=names, fill_value=0.0).apply(pd.to_numeric, errors="coerce")
     weights = np.zeros((len(labels), len(names)))

@@ -187,6 +187,5 @@ class Setting:
         transform, estimated = self.rows.scores.transform, self.rows.estimated
         if max(estimated, default=-1) >= transform.shape[1]:
             return False
-        return np.allclose(
-            transform[:, estimated].T[:, : len(self.estimate.root)], self.common_root, 1e-9, 0
-        )
+        count = len(estimated)
+        return np.allclose(transform[:count, estimated].T, self.common_root[:, :count], 1e-9, 0)

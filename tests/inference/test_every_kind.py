@@ -14,7 +14,9 @@ from tests.support import panel
 INDEX = ["i", "j", "t"]
 KINDS = {
     "groupwise": {"cov_type": "groupwise"},
-    "dyadic": {"cov_type": "dyadic", "cov_kwds": {"repair": False}},
+    "dyadic": {
+        "cov_type": "dyadic",
+    },
     "conley": {"cov_type": "conley", "cov_kwds": {"x": "i", "y": "j", "cutoff": 1.5}},
     "CR2": {"cov_type": "CR2", "cluster": "i"},
     "CR3": {"cov_type": "CR3", "cluster": "i"},
@@ -37,7 +39,7 @@ def assert_same(result, expected):
 
 @pytest.mark.parametrize("method", MODELS)
 def test_row_order_units_frequencies_and_pickles(options, method):
-    data, formula = panel(shape=(9, 9, 4)), MODELS[method]
+    data, formula = panel(shape=(16, 16, 3)), MODELS[method]
     result = mp.fit(formula, data.loc[data.index.repeat(data.f)], **options)
     assert result.bse.notna().all()
     shuffled = data.sample(frac=1, random_state=0)
@@ -66,7 +68,7 @@ def test_derived_rows_are_like_data(kind, method):
 
 
 def test_parts_of_the_data(options):
-    data = panel(shape=(9, 9, 4)).assign(late=lambda d: d.t > 1)
+    data = panel(shape=(16, 16, 3)).assign(late=lambda d: d.t > 0)
     parts = mp.fit("y ~ x + fe(t)", data, by="late", **options)
     assert_same(parts[1], mp.fit("y ~ x + fe(t)", data[data.late], **options))
     assert f"{parts[1].bse['x']:.4f}" in str(parts)
