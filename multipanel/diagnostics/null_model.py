@@ -176,7 +176,10 @@ class Study:
         if self.result.method == "fgls":
             yield Note("The test takes the fit's estimated weights as known.", quiet=True)
         if self.result.cov_type != "nonrobust":
-            yield Note("This test assumes errors of equal variance, unlike the fit's covariance.")
+            yield Note(
+                "This test takes the errors as otherwise independent and of equal variance, unlike "
+                "the fit's covariance."
+            )
 
 
 def read_groupings(text: object, argument: str) -> list[Grouping]:

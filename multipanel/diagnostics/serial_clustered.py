@@ -24,7 +24,7 @@ from multipanel.results.counting import count_effects
 
 FEW_UNITS = 30
 MOST_RATIO = 3.0
-TOO_SHORT = "the units have too few consecutive periods beside the effects"
+TOO_SHORT = "the model leaves nothing to test, as with too few consecutive periods"
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,19 +85,20 @@ def of_differences(series: Series, name: str, null: str) -> TestResult:
     return _hotelling(series, name, null, [sums], "residuals' changes")
 
 
-def unobserved_effect(series: Series, name: str, null: str) -> TestResult:
-    """All products of two residuals of one unit. Without effects, this is the textbook's z."""
+def unobserved_effect(series: Series, name: str, null: str, textbook: bool = False) -> TestResult:
+    """All products of two residuals of one unit. The textbook takes their mean to be zero."""
+    textbook = textbook or series.leaves_units_alone
     model, clock = series.model, series.clock
     rows, errors = np.arange(len(model.errors)), model.errors * model.root_weights
     squares = clock.by_unit(rows, errors**2)
     products = clock.by_unit(rows, errors) ** 2 - squares
     sums = Sums(products, squares, np.zeros(len(squares)), np.ones(len(squares)))
-    if not model.is_pooled:
+    if not textbook:
         own = clock.by_unit(rows, series.maker.entries(rows, rows) * model.root_weights**2)
         totals = sparse.csr_array((model.root_weights, (clock.units.codes, rows)))
         sums = Sums(products, squares, series.maker.variances(totals) - own, own)
     moments = _informative(series, [sums])[:, 0]
-    factor = 1.0 if model.is_pooled else _small_sample_factor(series)
+    factor = 1.0 if textbook else _small_sample_factor(series)
     z = float(moments.sum() / np.sqrt(factor * (moments @ moments)))
     test = TestResult(name, null, z, float(2 * special.ndtr(-abs(z))), "normal")
     return with_notes(test, _notes(series, len(moments)))

@@ -12,7 +12,7 @@ import numpy as np
 from multipanel.arrays import Floats, Ints
 from multipanel.diagnostics import serial_scores
 from multipanel.diagnostics.null_model import NotApplicable, NullModel, Study, with_notes
-from multipanel.diagnostics.serial_clustered import TOO_SHORT
+from multipanel.diagnostics.serial_clustered import TOO_SHORT, unobserved_effect
 from multipanel.diagnostics.series import Clock, Series, changes, levels
 from multipanel.effects import Term
 from multipanel.errors import Note
@@ -64,6 +64,10 @@ def as_in_plm(study: Study, kind: str, name: str, null: str, order: int | None) 
         test = _regression_on_lag(series, name, null, -1 / max(n_periods - 1, 1))
         if clock.units.counts.min() < n_periods:
             faults.append("takes every unit to have all periods")
+    elif kind == "unobserved":
+        series = levels(study, unit_effects=False)
+        test = unobserved_effect(series, name, null, textbook=True)
+        faults = [] if series.leaves_units_alone else ["ignores that the slopes are estimated"]
     elif kind in ADJUSTED:
         n_units = int(np.unique(clock.periods, return_counts=True)[1].max())
         test = _adjusted(Series(levels(study, False).model, by_row), kind, name, null, n_units)
@@ -73,7 +77,7 @@ def as_in_plm(study: Study, kind: str, name: str, null: str, order: int | None) 
     else:
         expected = -0.5 if kind == "first_difference" else 0.0
         test = _regression_on_lag(_differences(study, by_row), name, null, expected)
-    if kind not in ("breusch_godfrey", *ADJUSTED) and clock.units.n_levels < 30:
+    if kind not in ("breusch_godfrey", "unobserved", *ADJUSTED) and clock.units.n_levels < 30:
         faults.append("counts rows, not the few units, for its degrees of freedom")
     if study.is_dynamic and kind != "breusch_godfrey":
         faults.append("ignores that a regressor is built from the outcome")

@@ -10,16 +10,14 @@ import numpy as np
 from scipy import sparse, special
 
 from multipanel.arrays import Floats
-from multipanel.diagnostics.forms import Forms, level_forms, regressors_share
+from multipanel.diagnostics.forms import Forms, level_forms
 from multipanel.diagnostics.null_model import NotApplicable, with_notes
 from multipanel.diagnostics.serial_clustered import TOO_SHORT
-from multipanel.diagnostics.series import Series
+from multipanel.diagnostics.series import SMALL_SHIFT, Series
 from multipanel.effects import Stopping
 from multipanel.errors import Note
 from multipanel.inference.outcomes import TestResult, chi2_result
 
-# Of a standard normal statistic: it moves the size of a two-sided 5% test to 5.7%.
-SMALL_SHIFT = 0.25
 NOT_LOCAL = 4.0
 
 
@@ -104,9 +102,7 @@ def lag_and_unit(series: Series, textbook: bool = False) -> Forms:
     variance = float(unit.covariance[0, 0])
     if variance <= 1e-8 * unit.products[0, 0]:
         raise NotApplicable("it needs more units")
-    # Regressors that stand for the units act as effects do.
-    shift = regressors_share(model, clock.units) / math.sqrt(variance)
-    if textbook or (model.is_pooled and shift < SMALL_SHIFT):
+    if textbook or series.leaves_units_alone:
         total = np.array([model.errors @ (matrix @ model.errors)])
         lag = Forms(model, total, np.zeros(1), np.array([[float(matrix.nnz)]]), False)
         cross = float(root @ (matrix @ root))

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from multipanel.diagnostics import serial_clustered, serial_plm, serial_scores
 from multipanel.diagnostics.null_model import NotApplicable, Study, with_notes
 from multipanel.diagnostics.series import USER, Series, differences, levels
 from multipanel.errors import Note, OptionError, check_choice
 from multipanel.estimators.options import check_count
+from multipanel.formula import Grouping
 from multipanel.inference.outcomes import TestResult
 from multipanel.kernels.runtime import running
 from multipanel.results.results import Results
@@ -29,7 +32,9 @@ KINDS = {
 }
 OF_ANY_ORDER = ("wooldridge", "breusch_godfrey")
 # Their statistics are plm's under any convention.
-AS_IN_PLM = ("durbin_watson", "baltagi_wu", "unobserved")
+AS_IN_PLM = ("durbin_watson", "baltagi_wu")
+BY_UNIT = ("wooldridge", "first_difference", "random_walk", "unobserved")
+WITHIN_UNITS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "groupwise", "newey_west")
 MOST_LAGS = 1_000
 
 
@@ -101,14 +106,8 @@ def _check_rows(study: Study) -> None:
 def _run(study: Study, kind: str, name: str, null: str, order: int) -> TestResult:
     if study.is_dynamic:
         return _beside_lagged_outcome(study, kind, name, null, order)
-    if kind == "wooldridge":
-        return serial_clustered.autocorrelation(levels(study), name, null, order)
-    if kind == "first_difference":
-        return serial_clustered.of_differences(levels(study, unit_effects=True), name, null)
-    if kind == "random_walk":
-        return serial_clustered.autocorrelation(differences(study), name, null, 1)
-    if kind == "unobserved":
-        return serial_clustered.unobserved_effect(_without_unit_effects(study), name, null)
+    if kind in BY_UNIT:
+        return with_notes(_by_unit(study, kind, name, null, order), _dependent_units(study))
     if kind == "breusch_godfrey":
         test = serial_scores.breusch_godfrey(levels(study), name, null, order)
     elif kind in ("durbin_watson", "baltagi_wu"):
@@ -118,6 +117,25 @@ def _run(study: Study, kind: str, name: str, null: str, order: int) -> TestResul
         forms = study.derived("lag and unit", lambda: serial_scores.lag_and_unit(series))
         test = serial_scores.adjusted(kind, name, null, forms)
     return with_notes(test, study.assumptions())
+
+
+def _by_unit(study: Study, kind: str, name: str, null: str, order: int) -> TestResult:
+    if kind == "wooldridge":
+        return serial_clustered.autocorrelation(levels(study), name, null, order)
+    if kind == "first_difference":
+        return serial_clustered.of_differences(levels(study, unit_effects=True), name, null)
+    if kind == "random_walk":
+        return serial_clustered.autocorrelation(differences(study), name, null, 1)
+    return serial_clustered.unobserved_effect(_without_unit_effects(study), name, null)
+
+
+def _dependent_units(study: Study) -> Iterator[Note]:
+    unit, groups = study.sample.index.unit, study.result._request.groups
+    stays_within = bool(groups) and all(
+        isinstance(group, Grouping) and unit is not None and group.refines(unit) for group in groups
+    )
+    if not stays_within and study.result.cov_type not in WITHIN_UNITS:
+        yield Note("This test takes the units as independent, unlike the fit's covariance.")
 
 
 def _without_unit_effects(study: Study) -> Series:

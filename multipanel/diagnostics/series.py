@@ -11,6 +11,7 @@ from scipy import sparse
 
 from multipanel.arrays import Floats, Ints
 from multipanel.data.panel import Timeline
+from multipanel.diagnostics.forms import level_forms, regressors_share
 from multipanel.diagnostics.null_model import NotApplicable, NullModel, Study
 from multipanel.diagnostics.residual_maker import ResidualMaker
 from multipanel.effects import Term
@@ -21,6 +22,8 @@ from multipanel.formula import Effect, Grouping
 from multipanel.kernels import operations
 
 USER = "A test of serial correlation"
+# Of a standard normal statistic: it moves the size of a two-sided 5% test to 5.7%.
+SMALL_SHIFT = 0.25
 TREND = replace(CONSTANT, intercept=False)
 
 
@@ -87,6 +90,15 @@ class Series:
     @cached_property
     def maker(self) -> ResidualMaker:
         return ResidualMaker.of(self.model, self.clock.places)
+
+    @cached_property
+    def leaves_units_alone(self) -> bool:
+        """Whether the fit takes so little from the units' sums that textbook moments hold."""
+        model, units = self.model, self.clock.units
+        if not model.is_pooled:
+            return False
+        variance = level_forms(model, [units], standardized=False)[0].covariance[0, 0]
+        return bool(regressors_share(model, units) ** 2 < SMALL_SHIFT**2 * variance)
 
 
 def levels(study: Study, unit_effects: bool | None = None) -> Series:

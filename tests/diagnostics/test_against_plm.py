@@ -59,7 +59,7 @@ def test_serial_correlation(case):
     for name, (effect, kind, order) in SERIAL.items():
         result = fit(case, effect, convention="plm")
         check(mp.diagnostics.serial(result, kind=kind, order=order), case, name)
-    for name in ("bhargava_dw", "baltagi_wu_lbi", "wooldridge_unobserved"):
+    for name in ("bhargava_dw", "baltagi_wu_lbi"):
         check(mp.diagnostics.serial(fit(case, "re"), kind=SERIAL[name][1]), case, name)
 
 

@@ -144,6 +144,8 @@ def test_pooled_models_take_the_textbook_forms():
     result, data = fitted(data=data)
     null = DenseNull(data, [])
     check_adjusted(result, null, False)
+    sums = np.bincount(null.units, null.errors) ** 2 - np.bincount(null.units, null.errors**2)
+    assert_allclose(serial(result, kind="unobserved").statistic, sums.sum() / np.linalg.norm(sums))
     lags = [null.lag(k) @ null.errors for k in (1, 2)]
     auxiliary = DenseNull(data, [], more=lags)
     test = serial(result, kind="breusch_godfrey", order=2)
@@ -240,6 +242,18 @@ def test_a_lagged_outcome():
     auxiliary = DenseFit(errors, x, dummies(used, "t"))
     expected = (len(used) - used.t.nunique()) * (1 - auxiliary.ssr / result.ssr)
     assert_allclose(serial(result).statistic, expected, 1e-8)
+
+
+def test_dummies_for_the_units_leave_no_unit_effects_to_test():
+    result = mp.fit("y ~ x + C(i):C(j)", panel(shape=(4, 4, 8)), index=["i", "j", "t"])
+    for kind in ("unobserved", "bera_re", "baltagi_li"):
+        assert not serial(result, kind=kind).applies, kind
+
+
+def test_clusters_wider_than_the_unit_are_warned_of():
+    assert "independent" not in repr(serial(fitted(["i:j"], cluster="i:j")[0]))
+    with pytest.warns(mp.MultipanelWarning, match="units as independent"):
+        serial(fitted(["i:j"], cluster="i")[0])
 
 
 def test_refusals():
