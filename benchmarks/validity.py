@@ -5,7 +5,9 @@ Every design is a 20 x 20 x 10 panel without self flows, of which 70% of the row
 
 import sys
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,10 +27,41 @@ class Design:
     terms: str
     effects: dict[str, float]
     correlation: float = 0.0
-    options: dict[str, str] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
     spread: float = 0.0
     """Where positive, each origin has further noise, whose log scale has this deviation."""
+    shocks: Callable[[pd.DataFrame, np.random.Generator], np.ndarray] | None = None
+    """Dependent noise. Each regressor and the error gain a draw of their own."""
 
+
+def by_origin(data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """A trend for each origin, which pair effects do not absorb, of very uneven size."""
+    return (rng.standard_normal(20) * np.geomspace(0.05, 0.5, 20))[data.i] * (data.t - 4.5)
+
+
+def by_pair_variance(data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    return rng.standard_normal(len(data)) * abs(data.i - data.j) / 4
+
+
+def by_member(data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    own = rng.normal(0, 0.5, 20)
+    return np.asarray(own[data.i] + own[data.j])
+
+
+def by_distance(data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """The pairs are places on a 20 x 20 map, and each shares shocks with the eight around it."""
+    grid = rng.normal(0, 0.5, (21, 21))
+    return np.sum([grid[data.i + a, data.j + b] for a in (0, 1) for b in (0, 1)], axis=0)
+
+
+BY_ORIGIN = {
+    "cluster": {},
+    "CR2": {"cov_type": "CR2"},
+    "CR3": {"cov_type": "CR3"},
+    "wild": {"cov_type": "bootstrap", "cov_kwds": {"method": "wild", "reps": 999}},
+    "pairs": {"cov_type": "bootstrap", "cov_kwds": {"reps": 99}},
+}
+CONLEY = {"cov_type": "conley", "cov_kwds": {"x": "i", "y": "j", "cutoff": 1.5}}
 
 DESIGNS = [
     Design("ols", "", {}),
@@ -59,6 +92,31 @@ DESIGNS = [
         Design(method, FIXED.replace("fe(", "re("), PAIRS, options={"method": method})
         for method in ("walhus", "amemiya", "henderson3", "nerlove", "means")
     ),
+    *(
+        Design(
+            f"{method}, {name} by i",
+            terms,
+            effects,
+            options={"cluster": "i", **options},
+            shocks=by_origin,
+        )
+        for method, terms, effects in (
+            ("within", " + fe(i:j) + fe(t)", {"i:j": 1.0, "t": 1.0}),
+            ("swar", " + re(i:j)", {"i:j": 1.0}),
+        )
+        for name, options in BY_ORIGIN.items()
+    ),
+    Design(
+        "swar, CR2 by i:j, crossed",
+        FIXED.replace("fe(", "re("),
+        PAIRS,
+        options={"cov_type": "CR2", "cluster": "i:j"},
+    ),
+    Design(
+        "within, groupwise", FIXED, PAIRS, 0.5, {"cov_type": "groupwise"}, shocks=by_pair_variance
+    ),
+    Design("within, dyadic", " + fe(t)", {"t": 1.0}, 0.5, {"cov_type": "dyadic"}, shocks=by_member),
+    Design("within, conley", " + fe(t)", {"t": 1.0}, 0.5, CONLEY, shocks=by_distance),
 ]
 
 
@@ -70,6 +128,10 @@ def draw(design: Design, seed: int) -> dict[str, float]:
         rng = np.random.default_rng([seed, 1])
         scales = rng.lognormal(0, design.spread, data.i.max() + 1)
         data["y"] += scales[data.i] * rng.standard_normal(len(data))
+    if design.shocks:
+        rng = np.random.default_rng([seed, 2])
+        one, two, error = (design.shocks(data, rng) for _ in range(3))
+        data = data.assign(x1=data.x1 + one, x2=data.x2 + two, y=data.y + one - 0.5 * two + error)
     result = mp.fit(f"y ~ x1 + x2{design.terms}", data, index=["i", "j", "t"], **design.options)
     hausman = result.hausman()
     return {

@@ -18,7 +18,7 @@ from multipanel.inference.cluster_moments import ClusterMoments, Links
 from multipanel.inference.outcomes import TestResult, f_result
 from multipanel.inference.pivots import Student
 
-MOST_WORK = 2e11
+MOST_WORK = 1e12
 # Nearer than this to a leverage of 1, a residual is the solver's error.
 FITTED = 1e-7
 FEW_CLUSTERS = 300
@@ -126,7 +126,7 @@ def _between(links: list[Any], metric: Floats) -> float:
     short = [part[np.flatnonzero(~is_long)] for part in links]
     total = _one_by_one(links, metric, np.flatnonzero(is_long)) - _paired(own[~is_long])
     for s, t in combinations_with_replacement(range(len(links)), 2):
-        gram = short[s].T @ short[t]
+        gram = as_dense(short[s].T @ short[t])
         forth = gram @ metric
         back = forth if s == t else gram.T @ metric
         total += (1 if s == t else 2) * float(np.sum(forth * (forth + back).T))

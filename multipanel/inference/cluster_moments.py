@@ -131,7 +131,7 @@ class ClusterMoments:
             np.append(np.arange(self.count).repeat(n_common), self.cells.owners),
             np.append(np.tile(np.arange(n_common), self.count), n_common + self.cells.columns),
             self.count,
-            block_diag(np.eye(n_common), self.metric)[: n_common + self.n_crossed],
+            block_diag(np.eye(n_common), self.metric),
         )
 
     def own_links(self) -> Links:

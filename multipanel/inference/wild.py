@@ -53,7 +53,9 @@ class Multipliers:
             if self.are_all:
                 yield points[np.array(np.unravel_index(draws, (len(points),) * self.n_clusters))]
             else:
-                yield points[rng.integers(len(points), size=(self.n_clusters, len(draws)))]
+                yield points.take(
+                    rng.integers(0, len(points), (self.n_clusters, len(draws)), np.uint8)
+                )
             tick("bootstrapping")
 
     def pvalue(self, n_as_extreme: int) -> float:

@@ -43,6 +43,7 @@ from multipanel.results.covariances import Covariances
 MOST_WORK = 2e10
 MOST_FACTORED = 10_000
 BATCH = 24
+BATCH_CELLS = 10_000_000
 ESTIMABLE = 1e-6
 RULES = {
     "sum": "the effects sum to zero, and so does each part that a larger term already holds",
@@ -262,8 +263,9 @@ def _errors(forms: Forms, constraints: Constraints, is_free: Mask) -> tuple[Floa
     if has_closed_form:
         return _classical_errors(forms, constraints)[span], []
     errors, n_unseen, notes = np.zeros(len(is_free)), 0, []
-    for first in range(0, n_solves, BATCH):
-        batch = wanted[first : first + BATCH]
+    step = min(BATCH, BATCH_CELLS // len(forms.terms[0].codes) + 1)
+    for first in range(0, n_solves, step):
+        batch = wanted[first : first + step]
         picks = np.zeros((len(constraints.shares), len(batch)))
         picks[span.start + batch, np.arange(len(batch))] = 1.0
         covariance = forms.covariance(constraints.adjoint(picks))
