@@ -13,6 +13,7 @@ from multipanel.api import Model
 from multipanel.arrays import Floats
 from multipanel.data.sample import Sample
 from multipanel.effects import Stopping, Term
+from multipanel.effects.basis import make_basis
 from multipanel.errors import Note, OptionError, warn
 from multipanel.estimators.features import ROW_OPTIONS, Feature, listed
 from multipanel.estimators.mixed.moments import CONSTANT
@@ -91,6 +92,11 @@ class NullModel:
     def regressors(self) -> Floats:
         """What the effects leave of the regressors, orthonormal under the weights."""
         return self.partialled.columns @ self.partialled.fit.transform().T
+
+    def loadings(self, term: Term) -> Floats:
+        """A term's columns, made orthonormal under the weights within each of its levels."""
+        basis = make_basis(term, term.codes, self.weights, 0.0)
+        return np.sqrt(basis.inverse)[term.codes] if basis.loadings is None else basis.loadings
 
     def off_effects(self, values: Floats, stopping: Stopping = PROBE_STOPPING) -> Floats:
         if self.partialled.absorber is None:

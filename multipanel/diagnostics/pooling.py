@@ -16,7 +16,6 @@ from multipanel.diagnostics.null_model import (
 )
 from multipanel.effects import Absorber, Stopping, Term
 from multipanel.effects.absorber import DENSE_IF_SLOW
-from multipanel.effects.basis import make_basis
 from multipanel.errors import Note, OptionError, check_choice
 from multipanel.formula import Grouping, parse_grouping
 from multipanel.inference.outcomes import TestResult, f_result
@@ -102,8 +101,7 @@ def _as_fixed_slopes(model: NullModel, terms: list[Term]) -> tuple[float, int, b
 
 def _as_interactions(model: NullModel, block: Term) -> tuple[float, int, bool]:
     """The same from Z'MZ, for the block's columns Z, of which a few at a time are ever made."""
-    basis = make_basis(block, block.codes, model.weights, 0.0)
-    loadings = np.sqrt(basis.inverse)[block.codes] if basis.loadings is None else basis.loadings
+    loadings = model.loadings(block)
     is_spanned = block.has_intercept and any(
         term.has_intercept and term.refines(block) for term in model.terms.values()
     )

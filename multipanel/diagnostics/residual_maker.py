@@ -21,7 +21,6 @@ from multipanel.arrays import Codes, Floats, Ints
 from multipanel.diagnostics.forms import PANEL_CELLS, Forms
 from multipanel.diagnostics.null_model import NullModel
 from multipanel.effects import Absorber
-from multipanel.effects.basis import make_basis
 from multipanel.kernels.runtime import check_memory, tick
 
 EXACT_EFFECTS = 1_000
@@ -49,9 +48,7 @@ class ResidualMaker:
         if absorber is None:
             return cls(model, np.zeros(n_rows, np.int32), np.zeros((n_rows, 1)), dense, 0)
         lead, size = absorber.rows.lead, absorber.system.size
-        basis = make_basis(lead, lead.codes, model.weights, 0.0)
-        loadings = np.sqrt(basis.inverse)[lead.codes] if basis.loadings is None else basis.loadings
-        loadings = loadings * root
+        loadings = model.loadings(lead) * root
         if not size:
             return cls(model, lead.codes, loadings, dense, 0)
         n_probes = 4 * math.ceil(min(size / n_rows / ADDED_VARIANCE, 4 * PANEL_CELLS / n_rows) / 4)
@@ -67,8 +64,9 @@ class ResidualMaker:
         rng, alone = np.random.default_rng(0), Absorber([lead], model.weights)
         for first in range(own, own + n_probes, 4):
             signs = (2 * rng.integers(0, 2, (n_rows, 4), np.int8) - 1).take(places, axis=0) / root
-            projected = alone.absorb(signs).residuals - model.off_effects(signs)
-            maker.dense[:, first : first + 4] = projected * (root / math.sqrt(n_probes))
+            projected = alone.absorb(signs).residuals
+            projected -= model.off_effects(signs)
+            np.multiply(projected, root / math.sqrt(n_probes), maker.dense[:, first : first + 4])
         return maker
 
     def entries(self, rows: Ints, columns: Ints) -> Floats:

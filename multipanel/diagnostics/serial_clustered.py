@@ -7,20 +7,20 @@ the two sums' expectations under the null, which also holds with gaps and beside
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special
 
-from multipanel.arrays import Floats
+from multipanel.arrays import Floats, Ints
+from multipanel.diagnostics.cluster_factor import cluster_factor
 from multipanel.diagnostics.forms import PROBED
 from multipanel.diagnostics.null_model import NotApplicable, with_notes
-from multipanel.diagnostics.series import Series
+from multipanel.diagnostics.series import Clock, Series
 from multipanel.errors import Note
 from multipanel.inference.outcomes import TestResult, f_result
-from multipanel.inference.scores import Groups
-from multipanel.results.counting import count_effects
 
 FEW_UNITS = 30
 MOST_RATIO = 3.0
@@ -29,21 +29,35 @@ TOO_SHORT = "the model leaves nothing to test, as with too few consecutive perio
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """By unit: the two sums, and their expectations over the error variance."""
+    """By unit: the two sums, and their expectations over the error variance.
+
+    ``factors`` makes the rows at which products stand, and the sparse matrices that take the
+    residuals to each one's two factors. The second is the one that is squared.
+    """
 
     products: Floats
     squares: Floats
     expected_products: Floats
     expected_squares: Floats
+    factors: Callable[[], tuple[Ints, Any, Any]]
+
+    @property
+    def ratio(self) -> Floats:
+        # Probes can take a small expectation close to zero.
+        ratio = self.expected_products / np.maximum(self.expected_squares, 1e-12)
+        return ratio.clip(-MOST_RATIO, MOST_RATIO)
 
     def moments(self, variance: float) -> Floats:
         """Of mean zero under the null, and exactly zero for a unit that says nothing about it."""
-        # Probes can take a small expectation close to zero; the pooled variance makes up the rest.
-        ratio = self.expected_products / np.maximum(self.expected_squares, 1e-12)
-        ratio = ratio.clip(-MOST_RATIO, MOST_RATIO)
-        rest = self.expected_products - ratio * self.expected_squares
-        moments = self.products - ratio * self.squares - variance * rest
+        clipped = self.expected_products - self.ratio * self.expected_squares
+        moments = self.products - self.ratio * self.squares - variance * clipped
         return np.where(np.abs(moments) > 1e-5 * self.squares + 1e-9 * variance, moments, 0.0)
+
+    def matrix(self, clock: Clock) -> Any:
+        """The symmetric A for which e'Ae is twice the sum of the moments."""
+        rows, one, other = self.factors()
+        half = other.T @ (one - sparse.diags_array(self.ratio[clock.units.codes[rows]]) @ other)
+        return (half + half.T).tocsr()
 
     def describe(self, what: str) -> Note:
         found = self.products.sum() / self.squares.sum()
@@ -56,14 +70,20 @@ class Sums:
 
 def autocorrelation(series: Series, name: str, null: str, order: int) -> TestResult:
     """Of the residuals, at the lags up to ``order`` jointly."""
-    clock, errors, entries = series.clock, series.model.errors, series.maker.entries
-    sums = []
-    for lag in range(1, order + 1):
-        rows, earlier = clock.pairs(lag)
-        parts = errors[rows] * errors[earlier], errors[earlier] ** 2
-        parts_expected = entries(rows, earlier), entries(earlier, earlier)
-        sums.append(Sums(*(clock.by_unit(rows, part) for part in (*parts, *parts_expected))))
+    sums = [_at_lag(series, lag) for lag in range(1, order + 1)]
     return _hotelling(series, name, null, sums, "residuals")
+
+
+def _at_lag(series: Series, lag: int) -> Sums:
+    clock, errors, entries = series.clock, series.model.errors, series.maker.entries
+    rows, earlier = clock.pairs(lag)
+    return Sums(
+        clock.by_unit(rows, errors[rows] * errors[earlier]),
+        clock.by_unit(rows, errors[earlier] ** 2),
+        clock.by_unit(rows, entries(rows, earlier)),
+        clock.by_unit(rows, entries(earlier, earlier)),
+        lambda: (rows, clock.picker(rows), clock.picker(earlier)),
+    )
 
 
 def of_differences(series: Series, name: str, null: str) -> TestResult:
@@ -72,33 +92,36 @@ def of_differences(series: Series, name: str, null: str) -> TestResult:
     last, middle = clock.pairs()
     is_triple = clock.previous[middle] >= 0
     last, middle = last[is_triple], middle[is_triple]
-    first = clock.previous[middle]
-    change = errors[middle] - errors[first]
-    shared = entries(middle, middle) - entries(middle, first)
-    parts = (
-        (errors[last] - errors[middle]) * change,
-        change**2,
-        entries(last, middle) - entries(last, first) - shared,
-        shared - entries(middle, first) + entries(first, first),
+    first, pick = clock.previous[middle], clock.picker
+    change, link = errors[middle] - errors[first], entries(middle, first)
+    shared = entries(middle, middle) - link
+    sums = Sums(
+        clock.by_unit(last, (errors[last] - errors[middle]) * change),
+        clock.by_unit(last, change**2),
+        clock.by_unit(last, entries(last, middle) - entries(last, first) - shared),
+        clock.by_unit(last, shared - link + entries(first, first)),
+        lambda: (last, pick(last) - pick(middle), pick(middle) - pick(first)),
     )
-    sums = Sums(*(clock.by_unit(last, part) for part in parts))
     return _hotelling(series, name, null, [sums], "residuals' changes")
 
 
 def unobserved_effect(series: Series, name: str, null: str, textbook: bool = False) -> TestResult:
     """All products of two residuals of one unit. The textbook takes their mean to be zero."""
     textbook = textbook or series.leaves_units_alone
-    model, clock = series.model, series.clock
-    rows, errors = np.arange(len(model.errors)), model.errors * model.root_weights
+    clock, root = series.clock, series.model.root_weights
+    rows, errors = np.arange(len(root)), series.model.errors * root
+    totals, scale = sparse.csr_array((root, (clock.units.codes, rows))), sparse.diags_array(root)
     squares = clock.by_unit(rows, errors**2)
-    products = clock.by_unit(rows, errors) ** 2 - squares
-    sums = Sums(products, squares, np.zeros(len(squares)), np.ones(len(squares)))
+    own, others = np.ones(len(squares)), np.zeros(len(squares))
     if not textbook:
-        own = clock.by_unit(rows, series.maker.entries(rows, rows) * model.root_weights**2)
-        totals = sparse.csr_array((model.root_weights, (clock.units.codes, rows)))
-        sums = Sums(products, squares, series.maker.variances(totals) - own, own)
+        own = clock.by_unit(rows, series.maker.entries(rows, rows) * root**2)
+        others = series.maker.variances(totals) - own
+    products = clock.by_unit(rows, errors) ** 2 - squares
+    sums = Sums(
+        products, squares, others, own, lambda: (rows, totals[clock.units.codes] - scale, scale)
+    )
     moments = _informative(series, [sums])[:, 0]
-    factor = 1.0 if textbook else _small_sample_factor(series)
+    factor = 1.0 if textbook else cluster_factor(series, lambda: [sums.matrix(clock)], False)
     z = float(moments.sum() / np.sqrt(factor * (moments @ moments)))
     test = TestResult(name, null, z, float(2 * special.ndtr(-abs(z))), "normal")
     return with_notes(test, _notes(series, len(moments)))
@@ -122,17 +145,10 @@ def _hotelling(series: Series, name: str, null: str, sums: list[Sums], what: str
     values = np.linalg.eigvalsh(covariance)
     if values[0] <= 1e-10 * values[-1]:
         raise NotApplicable(TOO_SHORT)
-    wald = count * mean @ np.linalg.solve(covariance, mean) / _small_sample_factor(series)
+    factor = cluster_factor(series, lambda: [part.matrix(series.clock) for part in sums], True)
+    wald = count * mean @ np.linalg.solve(covariance, mean) / factor
     test = f_result(name, null, wald * (count - size) / (count - 1) / size, (size, count - size))
     return with_notes(test, [sums[0].describe(what), *_notes(series, count)])
-
-
-def _small_sample_factor(series: Series) -> float:
-    """Effects that cut across the units correlate their moments, as they do clustered scores."""
-    model, units = series.model, series.clock.units
-    clusters = [Groups("", units.codes, units.n_levels)]
-    across = count_effects(list(model.terms.values()), model.partialled.rank, "exact", clusters)
-    return 1 + (across + len(model.partialled.fit.kept)) / model.df
 
 
 def _notes(series: Series, count: int) -> Iterator[Note]:

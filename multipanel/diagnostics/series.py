@@ -78,6 +78,11 @@ class Clock:
         half = sparse.csr_array((np.ones(len(rows)), (rows, earlier)), (len(self.periods),) * 2)
         return half + half.T
 
+    def picker(self, rows: Ints) -> Any:
+        """The sparse matrix that takes these rows."""
+        parts = np.ones(len(rows)), rows, np.arange(len(rows) + 1)
+        return sparse.csr_array(parts, (len(rows), len(self.periods)))
+
     def by_unit(self, rows: Ints, values: Floats) -> Floats:
         return np.bincount(self.units.codes[rows], values, self.units.n_levels).astype(float)
 

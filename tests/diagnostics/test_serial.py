@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import multipanel as mp
-from multipanel.diagnostics import residual_maker, serial
+from multipanel.diagnostics import cluster_factor, residual_maker, serial
 from multipanel.diagnostics.serial_tests import KINDS
 from tests.diagnostics.dense import PAIRS, DenseNull, fitted
 from tests.support import DenseFit, annihilator, dummies, panel
@@ -27,24 +27,29 @@ def case(request):
 
 
 def unit_moments(errors, maker, units, now, before):
-    """``now`` and ``before`` make, for each row, the two factors of its product."""
-    moments = []
+    """The moments, and under normal errors their sum's variance and the sum of their variances.
+
+    ``now`` and ``before`` make, for each row, the two factors of its product.
+    """
+    moments, total, within = [], np.zeros(maker.shape), 0.0
     for unit in np.unique(units):
-        a, b = now[units == unit], before[units == unit]
-        if np.trace(b @ maker @ b.T) > 1e-10:
-            ratio = np.trace(a @ maker @ b.T) / np.trace(b @ maker @ b.T)
-            moments.append((a @ errors) @ (b @ errors) - ratio * np.sum((b @ errors) ** 2))
-        else:
-            moments.append(0.0)
-    return np.array(moments)
+        a, b = (factor[np.ix_(units == unit, units == unit)] for factor in (now, before))
+        block = np.ix_(units == unit, units == unit)
+        squares = np.trace(b @ maker[block] @ b.T)
+        ratio = np.trace(a @ maker[block] @ b.T) / squares if squares > 1e-10 else 0.0
+        total[block] = form = (a.T @ b + b.T @ a) / 2 - ratio * b.T @ b
+        moments.append(errors[units == unit] @ form @ errors[units == unit])
+        within += np.trace(form @ maker[block] @ form @ maker[block])
+    return np.array(moments), np.trace(total @ maker @ total @ maker), within
 
 
-def check_hotelling(test, moments, df, df_within_units):
+def check_hotelling(test, *by_lag):
+    moments, totals, within = zip(*by_lag, strict=True)
     moments = np.column_stack(moments)
     moments = moments[np.abs(moments).max(axis=1) > 1e-9]
     count, size = moments.shape
     mean, covariance = moments.mean(axis=0), np.atleast_2d(np.cov(moments.T))
-    wald = count * mean @ np.linalg.solve(covariance, mean) * df / df_within_units
+    wald = count * mean @ np.linalg.solve(covariance, mean) * sum(within) / sum(totals)
     assert test.df == (size, count - size)
     assert_allclose(test.statistic, wald * (count - size) / (count - 1) / size, 1e-7)
 
@@ -60,9 +65,8 @@ def test_wooldridge_within(case):
         unit_moments(null.errors, null.maker, null.units, np.eye(null.n), null.lag(k))
         for k in (1, 2)
     ]
-    within = null.n - (null.units.max() + 1) * (unit_of(data) in terms)
-    check_hotelling(serial(result), moments[:1], null.df, within)
-    check_hotelling(serial(result, order=2), moments, null.df, within)
+    check_hotelling(serial(result), moments[0])
+    check_hotelling(serial(result, order=2), *moments)
 
 
 def test_wooldridge_first_difference(case):
@@ -70,8 +74,7 @@ def test_wooldridge_first_difference(case):
     null = DenseNull(data, [*terms, unit_of(data)], weights)
     change = np.diag(null.lag().sum(axis=1)) - null.lag()
     moments = unit_moments(null.errors, null.maker, null.units, change, null.lag() @ change)
-    within = null.n - null.units.max() - 1
-    check_hotelling(serial(result, kind="first_difference"), [moments], null.df, within)
+    check_hotelling(serial(result, kind="first_difference"), moments)
 
 
 def test_random_walk(case):
@@ -84,7 +87,7 @@ def test_random_walk(case):
     maker = annihilator(root * columns)
     errors, lag = maker @ (root * change) @ data.y, null.lag()[np.ix_(rows, rows)]
     moments = unit_moments(errors, maker, null.units[rows], np.eye(len(lag)), lag)
-    check_hotelling(serial(result, kind="random_walk"), [moments], round(maker.trace()), len(lag))
+    check_hotelling(serial(result, kind="random_walk"), moments)
 
 
 def test_random_walk_ignores_any_fixed_slopes():
@@ -134,8 +137,8 @@ def test_tests_without_unit_effects(case):
     check_adjusted(result, null, True)
     own = np.diag(null.root)
     others = (np.equal.outer(null.units, null.units) - np.eye(null.n)) @ own
-    moments = unit_moments(null.errors, null.maker, null.units, others, own)
-    expected = moments.sum() / np.sqrt(moments @ moments * null.n / null.df)
+    moments, total, within = unit_moments(null.errors, null.maker, null.units, others, own)
+    expected = moments.sum() / np.sqrt(moments @ moments * total / within)
     assert_allclose(serial(result, kind="unobserved").statistic, expected, 1e-8)
 
 
@@ -197,6 +200,18 @@ def test_probes_come_close_whatever_the_row_order(monkeypatch, path):
     # Three standard deviations of the noise, and a tenth of the statistic for its variance.
     assert_allclose(np.sqrt([test.statistic for test in tests]), np.sqrt(exact), 0.1, 0.21)
     assert_allclose(serial(results[1]).statistic, tests[0].statistic, 1e-4)
+
+
+def test_the_variance_factor_from_a_sample_of_units_or_by_counting(monkeypatch):
+    data = mp.datasets.simulate({"i": 24, "j": 24, "t": 6}, keep=0.8)
+    result = mp.fit("y ~ x1 + fe(i:j) + fe(i:t) + fe(j:t)", data, index=["i", "j", "t"])
+    exact = serial(result).statistic
+    monkeypatch.setattr(cluster_factor, "MOST_PAIRS", 7000)
+    counted = serial(result).statistic
+    monkeypatch.setattr(cluster_factor, "LEAST_SAMPLED", 100)
+    sampled = serial(result).statistic
+    assert sampled != exact and sampled == pytest.approx(exact, 0.03)
+    assert 0.9 * exact < counted < exact
 
 
 def test_autocorrelated_errors_are_found():
