@@ -77,6 +77,31 @@ class Regression:
 
         return replace(self, fixed=nested(self.fixed), random=nested(self.random))
 
+    def enclosed(self, ways: Sequence[Groups]) -> Regression:
+        """Like ``inside``, with single fixed levels too, and those that fit their rows exactly."""
+        terms = []
+        for term in self.fixed:
+            is_enclosed = term.counts <= term.depth
+            for groups in ways:
+                owners = np.empty(term.n_levels, groups.codes.dtype)
+                owners[term.codes] = groups.codes
+                is_enclosed |= np.bincount(term.codes, owners[term.codes] != groups.codes) == 0
+            if is_enclosed.all():
+                terms.append(term)
+            elif is_enclosed.any():
+                columns = np.ones((1, 1)) if term.slopes is None else term.slopes
+                slopes = np.where(is_enclosed[term.codes, None], columns, 0.0)
+                terms.append(replace(term, slopes=slopes, has_intercept=False))
+        return replace(self.inside(ways), fixed=tuple(terms))
+
+    def absorbs_fixed_terms(self) -> bool:
+        """Whether the regressors and the residuals are orthogonal to them under these weights."""
+        values = np.column_stack([self.directions()[:, : self.n_common], self.residuals()])
+        weights = self.scores.weights
+        left = (Absorber([term], weights).absorb(values).residuals for term in self.fixed)
+        taken = sum(operations.gram(values - part, weights).diagonal() for part in left)
+        return bool(np.all(taken <= 1e-8 * operations.gram(values, weights).diagonal()))
+
     def fixed_part(self, values: Floats) -> Floats:
         """The part of some directions that the fixed terms take up, and so no residual shows."""
         if not self.fixed or not values.size:

@@ -106,7 +106,9 @@ class Covariances(Setting):
         if covariance.is_refitted:
             return covariance
         # Forms in the effects, unlike slopes, can lie where a group's residuals add up to zero.
-        regression = self.least_squares(scores).inside(self._linked())
+        regression, ways = self.least_squares(scores), self._linked()
+        has_leverages = covariance.unseen is not None
+        regression = regression.inside(ways) if has_leverages else regression.enclosed(ways)
         forms = scores.columns @ scores.transform[n_common:].T
         unseen = np.zeros(classical.inner.shape) if covariance.unseen is None else covariance.unseen
         unseen[n_common:, n_common:] += regression.gram(regression.fixed_part(forms))

@@ -117,11 +117,15 @@ class Forms:
     def regression(self) -> Regression:
         covariances = self.covariances
         regression = covariances.regression(covariances.rows.scores)
-        is_derived = covariances.rows.observations is not None
-        if is_derived or (covariances.random_terms and not regression.random):
+        if covariances.random_terms and not regression.random:
             raise UnsupportedError(
-                "This fit gives no standard errors of its effects. Use method='within', or "
-                "leave out convention=."
+                "With this convention, the effects beside re() terms have no standard errors. "
+                "Leave out convention=."
+            )
+        if covariances.rows.observations is not None or not regression.absorbs_fixed_terms():
+            raise UnsupportedError(
+                "The effects of this fit have no standard errors, since it does not solve a "
+                "weighted regression on them. Write the term with C(), or use method='within'."
             )
         return regression
 

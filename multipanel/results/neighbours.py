@@ -18,7 +18,7 @@ from multipanel.inference.scores import Groups, Scores
 from multipanel.results.keywords import coordinate_columns, dyad_columns
 from multipanel.results.setting import FEW_GROUPS, STYLES, Setting
 
-FEW_MEMBERS = 30
+FEW_MEMBERS = 50
 
 
 def dyadic_ways(setting: Setting) -> list[Groups]:
@@ -49,7 +49,7 @@ def dyadic(setting: Setting, scores: Scores, classical: Covariance) -> Covarianc
         count = max(min(ways[0].count, ways[1].count), 2)
     if count < FEW_MEMBERS:
         text = f"With only {count} members, tests under dyadic errors reject too often."
-        notes.append(Note(text, quiet=count >= FEW_GROUPS))
+        notes.append(Note(text))
     inner = sandwich.dyadic(scores, pairs, members.reshape(2, -1))
     covariance = replace(
         classical,

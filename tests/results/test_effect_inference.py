@@ -46,7 +46,7 @@ def test_constraints(design, groupings, constraint):
     result = mp.fit(formula, data, weights=weights, singletons="keep")
     coded, coding = codings([dummies(data, g) for g in groupings], constraint)
     dense = DenseFit(data.y, data[["x", "z"]], coded, weights and data.w)
-    rows = coding @ dense.inverse[3:]
+    rows, blocks = coding @ dense.inverse[3:], dummies(data, *groupings)
     for kind, squares in {
         "nonrobust": dense.ssr / dense.df_resid,
         "HC0": dense.whitened**2,
@@ -55,7 +55,8 @@ def test_constraints(design, groupings, constraint):
         found = pd.concat(tables, ignore_index=True)
         assert_allclose(found.effect, coding @ dense.coefficients[3:], atol=1e-9)
         known = found.std_error.notna()
-        assert known.mean() > (0.999 if kind == "nonrobust" else 0.8)
+        is_lone = (blocks / blocks.sum(axis=0) == 1).any(axis=1) & (kind == "HC0")
+        assert list(known) == list(rows**2 @ (is_lone - 0.1) < 1e-12)
         assert_allclose(
             found.std_error[known], np.sqrt((rows**2 * squares).sum(1))[known], atol=1e-9
         )
@@ -154,6 +155,15 @@ def test_effects_inside_clusters_have_no_clustered_error():
     assert "add up to zero" in test.reason
     assert test.effect == pytest.approx(effects.iloc[0] - effects.iloc[1])
     assert result.effects("t", constraint="sum").std_error.notna().all()
+
+
+def test_single_levels_whose_residuals_show_nothing():
+    data = panel().query("i != 0 or j == 0")
+    result = mp.fit("y ~ x + fe(i)", data, cluster="j")
+    assert result.effects("i", constraint="reference").std_error.isna().tolist() == [1] + [0] * 6
+    lone = data.drop(data.index[data.i == 0][1:])
+    result = mp.fit("y ~ x + fe(i)", lone, singletons="keep", cov_type="HC1")
+    assert result.effects("i", constraint="reference").std_error.isna().tolist() == [1] + [0] * 6
 
 
 def test_refusals():
