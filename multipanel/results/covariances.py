@@ -106,7 +106,7 @@ class Covariances(Setting):
         if covariance.is_refitted:
             return covariance
         # Forms in the effects, unlike slopes, can lie where a group's residuals add up to zero.
-        regression, ways = self.least_squares(scores), self._linked()
+        regression, ways = self.least_squares(scores), self.linked()
         has_leverages = covariance.unseen is not None
         regression = regression.inside(ways) if has_leverages else regression.enclosed(ways)
         forms = scores.columns @ scores.transform[n_common:].T
@@ -114,7 +114,7 @@ class Covariances(Setting):
         unseen[n_common:, n_common:] += regression.gram(regression.fixed_part(forms))
         return replace(covariance, unseen=unseen)
 
-    def _linked(self) -> list[Groups]:
+    def linked(self) -> list[Groups]:
         """The groups within which the covariance lets all rows correlate fully."""
         kind = self.request.kind
         if kind in CLUSTERED:

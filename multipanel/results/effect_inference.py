@@ -33,14 +33,14 @@ from multipanel.errors import (
 from multipanel.estimators.problem import terms_of
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TTestResult
-from multipanel.inference.regression import Regression, solved
+from multipanel.inference.regression import Regression, levels_of, solved
 from multipanel.inference.restrictions import t_statistics
 from multipanel.kernels.runtime import tick
 from multipanel.results import fitted_effects
 from multipanel.results.clustered import ONLY_SLOPES
 from multipanel.results.covariances import Covariances
 
-MOST_WORK = 2e10
+MOST_WORK = 2e9
 MOST_FACTORED = 10_000
 BATCH = 24
 BATCH_CELLS = 10_000_000
@@ -103,9 +103,13 @@ class Forms:
         return list(self._by_position.values())
 
     @property
+    def term(self) -> Term:
+        return self._by_position[self.position]
+
+    @property
     def span(self) -> slice:
         first = sum(t.size for t in self.terms[: list(self._by_position).index(self.position)])
-        return slice(first, first + self._by_position[self.position].size)
+        return slice(first, first + self.term.size)
 
     def stacked(self, by_position: Any) -> Floats:
         """One array for each effect of the recipe, as columns over the fixed ones."""
@@ -252,6 +256,9 @@ def _is_free(forms: Forms, constraints: Constraints) -> Mask:
 def _errors(forms: Forms, constraints: Constraints, is_free: Mask) -> tuple[Floats, list[Note]]:
     covariances, span = forms.covariances, forms.span
     wanted = np.flatnonzero(is_free & constraints.is_known[span])
+    if any(map(levels_of(forms.term).lie_inside, covariances.linked())):
+        note = Note(f"No standard errors for {forms.recipe.effect}: {UNSEEN}.")
+        return np.full(len(is_free), np.nan), [note]
     n_solves, n_factored = len(wanted), forms.absorber.system.size
     has_closed_form = (
         covariances.request.kind == "nonrobust"

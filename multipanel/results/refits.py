@@ -27,12 +27,13 @@ def can_refit(setting: Setting, scores: Scores) -> bool:
 
 def is_least_squares(setting: Setting) -> bool:
     """Whether, at given variances, the estimates solve the regression that the scores describe."""
-    rows, weights = setting.rows, setting.rows.scores.weights
-    if Feature.INSTRUMENTS in features_of(setting.sample.spec):
+    rows, sample = setting.rows, setting.sample
+    if Feature.INSTRUMENTS in features_of(sample.spec) or not setting.is_efficient:
         return False
-    if rows.observations is None and not np.array_equal(weights, setting.sample.weights):  # type: ignore[arg-type]
+    own, given = (1.0 if w is None else w for w in (rows.scores.weights, sample.weights))
+    if rows.observations is None and np.any(own != given):
         return False
-    return bool(setting.sample.spec.random) or np.array_equal(rows.scores.residuals, rows.residuals)
+    return bool(sample.spec.random) or np.array_equal(rows.scores.residuals, rows.residuals)
 
 
 def seed(setting: Setting) -> int:
