@@ -122,6 +122,11 @@ class DenseFactor:
         """Whether a wide gap separates the pivots that were kept from rounding."""
         return self.rank == 0 or bool(self._upper[-1, -1] ** 2 > SURE_PIVOT)
 
+    @property
+    def independent(self) -> Floats:
+        """1 for each column that is kept, and 0 for a redundant one."""
+        return np.bincount(self._kept, minlength=self.size).astype(float)
+
     def solve(self, rhs: Floats) -> Floats:
         solution = np.zeros(rhs.shape)
         if self.rank:

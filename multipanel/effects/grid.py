@@ -47,6 +47,15 @@ class Grid:
         spanned = set(self.components(beyond))
         return sum(self.dimension(c) for c in self.components(terms) if c not in spanned)
 
+    def log_determinant(self, terms: Iterable[Term]) -> float:
+        """log |D'D| for the terms' dummies in treatment coding."""
+        return sum(
+            self.dimension(c) * math.log(self.n_rows / math.prod(self.sizes[name] for name in c))
+            - sum(self.dimension(c) / (self.sizes[k] - 1) * math.log(self.sizes[k]) for k in c)
+            for c in self.components(terms)
+            if self.dimension(c)
+        )
+
     def solve(
         self, terms: Sequence[Term], penalties: Sequence[float], rhs: Sequence[Floats]
     ) -> list[Floats]:

@@ -12,7 +12,7 @@ import numpy as np
 from multipanel.arrays import Floats
 from multipanel.data.layout import Factor
 from multipanel.data.sample import Sample
-from multipanel.effects import Absorber, Rank, Solution, Stopping, Term
+from multipanel.effects import Absorber, Penalty, Rank, Solution, Stopping, Term
 from multipanel.estimators.least_squares import LeastSquares, Magnitudes, least_squares
 from multipanel.formula import Effect
 from multipanel.kernels import operations
@@ -80,6 +80,13 @@ class Problem:
         return len(self.values)
 
     @cached_property
+    def log_weights(self) -> float:
+        """The sum of the logs of analytic weights, which the likelihood needs."""
+        return (
+            0.0 if self.weights is None or self.is_frequency else float(np.log(self.weights).sum())
+        )
+
+    @cached_property
     def magnitudes(self) -> Magnitudes:
         return Magnitudes.of(self.values, self.weights, self.precision)
 
@@ -125,11 +132,9 @@ def partial_out(
         return Partialled((), None, Solution(problem.values, (), 0, True), fit)
 
     def regress(solution: Solution) -> LeastSquares:
-        pairs = zip(penalties or (), solution.coefficients, strict=False)
-        rows = [np.sqrt(penalty) * part[:, 0] for penalty, part in pairs if penalty]
-        penalty_rows = np.concatenate(rows) if rows else None
+        ridge = penalty_rows(penalties, solution) if penalties and any(penalties) else None
         return least_squares(
-            solution.residuals, problem.weights, floor, penalty_rows, problem.order, noise
+            solution.residuals, problem.weights, floor, ridge, problem.order, noise
         )
 
     if remember and problem.identities:
@@ -149,6 +154,14 @@ def partial_out(
         solution = absorber.absorb(problem.values, tighter, solution.coefficients)
         fit = regress(solution)
     return Partialled(tuple(terms), absorber, solution, fit)
+
+
+def penalty_rows(penalties: Sequence[Penalty], solution: Solution) -> Floats:
+    """Rows whose cross-product is a'Λa. Each term's penalty must be a number."""
+    width = solution.residuals.shape[1]
+    pairs = zip(penalties, solution.coefficients, strict=True)
+    rows = [np.sqrt(penalty) * part.reshape(-1, width) for penalty, part in pairs if penalty]
+    return np.concatenate([np.zeros((0, width)), *rows])
 
 
 def _absorb_once(

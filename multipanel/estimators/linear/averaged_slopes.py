@@ -44,7 +44,7 @@ def add_averages(
     """
     absorber, fit = partialled.absorber, partialled.fit
     assert absorber is not None and estimate.rows is not None and estimate.effects is not None
-    null = absorber.null_vectors(2)
+    null = _null_vectors(absorber)
     forms, notes = {}, []
     for column, places in averaged.items():
         form, remarks = _choose_form(absorber, null, places, problem.names[column])
@@ -81,6 +81,16 @@ def add_averages(
         converged=estimate.converged and solved.converged,
         notes=estimate.notes + tuple(notes),
     )
+
+
+def _null_vectors(absorber: Absorber) -> tuple[Floats, ...]:
+    """Only the fixed terms can move without changing the fit."""
+    fixed = [at for at, penalty in enumerate(absorber.penalties) if not penalty]
+    if len(fixed) == len(absorber.terms):
+        return absorber.null_vectors(2)
+    found = Absorber([absorber.terms[at] for at in fixed], absorber.weights).null_vectors(2)
+    null = [np.zeros((term.n_levels, term.depth, 2)) for term in absorber.terms]
+    return tuple(found[fixed.index(at)] if at in fixed else zero for at, zero in enumerate(null))
 
 
 def _apply(forms: list[Floats], coefficients: tuple[Floats, ...]) -> Floats:

@@ -1,5 +1,31 @@
-"""Random effects, with any fixed effects beside them."""
+"""Random effects and slopes, with any fixed effects beside them."""
 
-from multipanel.estimators.mixed import amemiya, henderson, means, nerlove, swar, walhus
+from multipanel.estimators.mixed import (
+    amemiya,
+    bayes,
+    henderson,
+    means,
+    minque,
+    nerlove,
+    pooled,
+    reml,
+    residual_moments,
+    swamy,
+    swar,
+    walhus,
+)
 
-__all__ = ["amemiya", "henderson", "means", "nerlove", "swar", "walhus"]
+__all__ = [
+    "amemiya",
+    "bayes",
+    "henderson",
+    "means",
+    "minque",
+    "nerlove",
+    "pooled",
+    "reml",
+    "residual_moments",
+    "swamy",
+    "swar",
+    "walhus",
+]

@@ -3,50 +3,33 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
 from multipanel.arrays import Floats
+from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Rank, Term
 from multipanel.effects.absorber import evaluate
 from multipanel.effects.grid import find_grid
-from multipanel.estimators.estimate import Estimate, RandomBlock
+from multipanel.estimators.estimate import Estimate
+from multipanel.estimators.linear.averaged_slopes import add_averages, find_averaged
 from multipanel.estimators.mixed.hausman import AllFixed
-from multipanel.estimators.mixed.structure import RESIDUAL, Structure
+from multipanel.estimators.mixed.structure import Structure
+from multipanel.estimators.mixed.variances import Variances
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Partialled, Problem, partial_out
 from multipanel.estimators.regression import PLM_WEIGHTS, estimate_of, unlike_plm
-from multipanel.formula import Effect
 from multipanel.kernels import operations
 
 
-@dataclass(frozen=True, eq=False)
-class Variances:
-    residual: float
-    of_terms: dict[Effect, float]
-
-    def active(self, structure: Structure) -> tuple[dict[Effect, Term], list[float]]:
-        """The fixed terms and the random ones of positive variance, and their ridges."""
-        terms = {
-            e: t for e, t in structure.terms.items() if e.kind == "fixed" or self.of_terms[e] > 0
-        }
-        return terms, [
-            0.0 if e.kind == "fixed" else self.residual / self.of_terms[e] for e in terms
-        ]
-
-    def by_name(self, order: list[Effect]) -> dict[str, float]:
-        named = {e.grouping.name: self.of_terms[e] for e in order if e in self.of_terms}
-        return {**named, RESIDUAL: self.residual}
-
-
 def fit_gls(
+    sample: Sample,
     problem: Problem,
     structure: Structure,
     variances: Variances,
     within: Partialled,
-    has_intercept: bool,
     options: Options,
 ) -> Estimate:
     """b = (X'Ω⁻¹X)⁻¹X'Ω⁻¹y (Balazsi, Baltagi, Matyas and Pus, 2017, eq. 2.19 and 2.39).
@@ -60,7 +43,14 @@ def fit_gls(
         if structure.fixed
         else Rank(0)
     )
-    estimate = estimate_of(problem, partialled, structure.fixed, rank, has_intercept)
+    has_intercept, averaged = sample.recipe.design.has_intercept, find_averaged(sample.recipe)
+    estimate = estimate_of(
+        problem, partialled, structure.fixed, rank, has_intercept, frozenset(averaged)
+    )
+    if averaged:
+        places = {at: k for k, at in enumerate(map(list(structure.terms).index, terms))}
+        averaged = {x: [(places[at], k) for at, k in own] for x, own in averaged.items()}
+        estimate = add_averages(estimate, problem, partialled, averaged, options.stopping)
     assert estimate.rows is not None and estimate.effects is not None
     found = dict(zip(terms, estimate.effects, strict=True))
     # The score of a row goes with the whole error, random effects included.
@@ -74,7 +64,7 @@ def fit_gls(
     if options.convention == "plm":
         variance = criterion / estimate.statistics.df_resid
         quasi = _quasi_demean(problem, list(terms.values()), penalties)
-        if quasi is not None:
+        if quasi is not None and not averaged:
             scores = replace(
                 scores, columns=quasi, residuals=quasi @ partialled.fit.residual_factors()
             )
@@ -96,13 +86,9 @@ def fit_gls(
             rsquared_within=_rsquared_within(problem, partialled, within),
         ),
         rows=replace(estimate.rows, scores=scores, alternative=alternative),
-        effects=tuple(found.get(e, np.zeros((t.n_levels, 1))) for e, t in structure.terms.items()),
-        variances=variances.by_name(list(structure.terms)),
-        random=tuple(
-            RandomBlock(e.grouping.name, ("Intercept",), np.array([[variances.of_terms[e]]]))
-            for e in structure.terms
-            if e.kind == "random"
-        ),
+        effects=variances.effects(structure, found),
+        variances=variances.by_name(structure),
+        random=variances.blocks(structure),
         notes=notes,
     )
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from multipanel.arrays import Floats
 from multipanel.effects import Term
+from multipanel.effects.absorber import evaluate
 from multipanel.estimators.estimate import Auxiliary
 from multipanel.estimators.least_squares import least_squares
 from multipanel.estimators.problem import Partialled, Problem
@@ -24,6 +25,7 @@ from multipanel.kernels.runtime import row_blocks
 
 # Below this share, GLS learns nothing about a slope from the differences between levels.
 NO_GAIN = 1e-11
+NULL = "the random effects are uncorrelated with the regressors"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +41,7 @@ class AllFixed:
     weights: Floats | None
     is_frequency: bool
     variance: float
-    null: str = "the random effects are uncorrelated with the regressors"
+    null: str = NULL
 
     @classmethod
     def of(cls, problem: Problem, gls: Partialled, within: Partialled, variance: float) -> AllFixed:
@@ -55,7 +57,7 @@ class AllFixed:
             within.columns,
             within.fit.kept,
             within.fit.whiten,
-            tuple((term, float(penalty), part[:, 0]) for term, penalty, part in parts if penalty),
+            tuple((term, float(penalty), part) for term, penalty, part in parts if penalty),
             problem.weights,
             problem.is_frequency,
             variance,
@@ -74,7 +76,7 @@ class AllFixed:
             columns[block, n_own:-1] = columns[block, n_own:-1] @ self.within_whiten
         effects = [_widen(part, self.gls_kept, len(self.within_kept)) for _, _, part in self.random]
         ridge = [
-            np.sqrt(penalty) * part
+            np.sqrt(penalty) * part.reshape(-1, columns.shape[1])
             for (_, penalty, _), part in zip(self.random, effects, strict=True)
         ]
         floor = np.append(np.zeros(n_own), np.full(len(self.within_kept), NO_GAIN))
@@ -85,7 +87,7 @@ class AllFixed:
         factors = fit.residual_factors()
         errors, _ = operations.combine_columns(columns, factors, self.weights)
         for (term, _, _), part in zip(self.random, effects, strict=True):
-            errors += (part @ factors)[term.codes]
+            errors += evaluate(term, part @ factors[:, None])[:, 0]
 
         scores = Scores(columns, errors, fit.transform(), self.weights, self.is_frequency)
         return Auxiliary(fit.params[added], fit.whiten[added], self.variance, scores)
@@ -93,4 +95,5 @@ class AllFixed:
 
 def _widen(effects: Floats, kept: Sequence[int], n_added: int) -> Floats:
     """The effects of the auxiliary regression's columns: the added ones have none."""
-    return np.hstack([effects[:, kept], np.zeros((len(effects), n_added)), effects[:, -1:]])
+    zeros = np.zeros((*effects.shape[:2], n_added))
+    return np.concatenate([effects[..., kept], zeros, effects[..., -1:]], axis=2)

@@ -10,15 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from multipanel.arrays import Floats
+from multipanel.arrays import Floats, Ints
 from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Stopping, Term
 from multipanel.errors import Note, UnsupportedError
 from multipanel.estimators.estimate import Estimate
-from multipanel.estimators.mixed.gls import Variances
 from multipanel.estimators.mixed.structure import Structure
+from multipanel.estimators.mixed.variances import Variances
+from multipanel.estimators.mixed.working import level_sums
 from multipanel.estimators.problem import Problem, partial_out
-from multipanel.formula import Grouping
+from multipanel.formula import Effect, Grouping
 from multipanel.inference.scores import Scores
 from multipanel.kernels import operations
 from multipanel.kernels.runtime import check_memory
@@ -48,22 +49,22 @@ def refit(
     errors = errors - x @ step
     meat = weighted.T @ instruments
     for effect, term in structure.random.items():
-        sums = operations.group_sums(term.codes, term.n_levels, weighted)
-        meat += variances.of_terms[effect] / variances.residual * (sums.T @ sums)
+        sums = variances.roots[effect].T @ level_sums(term, instruments, weights)
+        meat += np.tensordot(sums, sums, ([0, 1], [0, 1])) / variances.residual
     root = np.linalg.cholesky(meat)
     slopes = replace(fit, params=fit.params + fit.whiten @ step)
 
     outcome, _ = operations.combine_columns(problem.values, slopes.residual_factors())
     terms, penalties = variances.active(structure)
-    effects = {effect: np.zeros((term.n_levels, 1)) for effect, term in structure.terms.items()}
+    effects: dict[Effect, Floats] = {}
     residuals, converged = outcome, pooled.solution.converged
     if terms:
         solution = Absorber(list(terms.values()), weights, penalties).absorb(
             outcome[:, None], stopping
         )
-        effects |= {e: part[..., 0] for e, part in zip(terms, solution.coefficients, strict=True)}
+        effects = {e: part[..., 0] for e, part in zip(terms, solution.coefficients, strict=True)}
         residuals, converged = solution.residuals[:, 0], converged and solution.converged
-    ssr = float(residuals @ (residuals if weights is None else residuals * weights))
+    ssr = float(operations.gram(residuals[:, None], weights).item())
     scores = Scores(instruments, errors, np.linalg.inv(root), weights, problem.is_frequency)
     note = Note(f"The slopes are by {DESCRIPTIONS[kind]}, not by exact GLS.", quiet=True)
     return replace(
@@ -75,16 +76,14 @@ def refit(
         ),
         rows=replace(gls.rows, residuals=residuals, scores=scores),
         fitted_params=slopes.all_params(0.0),
-        effects=tuple(effects.values()),
+        effects=variances.effects(structure, effects),
         converged=gls.converged and converged,
         notes=(*gls.notes, note),
     )
 
 
-def _quasi_spectral(
-    sample: Sample, structure: Structure, variances: Variances, x: Floats
-) -> Floats:
-    """Fill the grid's holes with zeros, apply the complete data's σ²Ω⁻¹, and keep the rows."""
+def grid_cells(sample: Sample, structure: Structure) -> tuple[list[str], list[int], Ints]:
+    """The indices of the complete grid, their sizes, and each row's cell."""
     groupings = [effect.grouping for effect in structure.random]
     names = list(dict.fromkeys(name for grouping in groupings for name in grouping.columns))
     index = sample.index
@@ -94,16 +93,28 @@ def _quasi_spectral(
     factors = [sample.factor(Grouping((name,))) for name in names]
     shape = [factor.n_levels for factor in factors]
     check_memory(
-        16.0 * math.prod(shape) * (x.shape[1] + len(shape)), "The complete grid", "Use gls='exact'."
+        16.0 * math.prod(shape) * (len(sample.names) + len(shape)),
+        "The complete grid",
+        "Use gls='exact'.",
     )
     cells = np.ravel_multi_index([factor.codes for factor in factors], shape)
-    has_pairs = any(not isinstance(f, str) for grouping in groupings for f in grouping.factors)
-    if structure.fixed or sample.weights is not None or has_pairs or np.bincount(cells).max() > 1:
+    is_plain = sample.weights is None and not any(
+        e.kind == "fixed" or e.slopes or e.grouping.factors != e.grouping.columns
+        for e in structure.terms
+    )
+    if not is_plain or np.bincount(cells).max() > 1:
         raise UnsupportedError(
-            "gls='quasi' needs one row per cell of the index, and takes no fe(), pair() "
-            "or weights. "
-            "Pass the whole index=, or use gls='exact'."
+            "gls='quasi' needs one row per cell of the index, and takes no fe(), slopes, pair() "
+            "or weights. Pass the whole index=, or use gls='exact'."
         )
+    return names, shape, cells
+
+
+def _quasi_spectral(
+    sample: Sample, structure: Structure, variances: Variances, x: Floats
+) -> Floats:
+    """Fill the grid's holes with zeros, apply the complete data's σ²Ω⁻¹, and keep the rows."""
+    names, shape, cells = grid_cells(sample, structure)
     active, penalties = variances.active(structure)
     if not active:
         return x

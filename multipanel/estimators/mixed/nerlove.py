@@ -8,11 +8,11 @@ from multipanel.errors import Note, UnsupportedError
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature
 from multipanel.estimators.mixed.components import (
-    ANY_MIX,
     ComponentOptions,
     Known,
     fit_components,
 )
+from multipanel.estimators.mixed.fitting import ANY_MIX
 from multipanel.estimators.mixed.moments import Moments
 from multipanel.estimators.problem import Partialled
 from multipanel.estimators.registry import register

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 from multipanel.data.sample import Sample
@@ -19,11 +19,15 @@ FEW_LEVELS = 10
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """``terms`` are in the recipe's order. ``random`` goes by name, whatever the formula's."""
+    """``terms`` are in the recipe's order, and ``random`` goes by name, whatever the formula's.
+
+    ``names`` are those of each term's columns.
+    """
 
     terms: dict[Effect, Term]
     fixed: dict[Effect, Term]
     random: dict[Effect, Term]
+    names: dict[Effect, tuple[str, ...]]
 
     @classmethod
     def of(cls, sample: Sample) -> Structure:
@@ -33,6 +37,7 @@ class Structure:
             terms,
             {effect: term for effect, term in terms.items() if effect.kind == "fixed"},
             {effect: terms[effect] for effect in by_name if effect.kind == "random"},
+            {recipe.effect: tuple(recipe.design.names) for recipe in sample.recipe.effects},
         )
 
     @property
@@ -64,14 +69,14 @@ class Structure:
                     f"The variance of {effect} cannot be estimated from its single level. "
                     "Remove the term."
                 )
-            if term.n_levels == nobs:
+            if term.n_levels == nobs and effect.intercept:
                 raise IdentificationError(
                     f"{effect} has one row per level, so its variance cannot be told from the "
                     "residual's. Remove it, or use a coarser grouping."
                 )
         for first, second in combinations(estimated, 2):
             one, two = self.random[first], self.random[second]
-            if one.n_levels == two.n_levels and one.refines(two):
+            if one.n_levels == two.n_levels and one.slopes is None and two.spans(one):
                 raise IdentificationError(
                     f"{first} and {second} group the rows in the same way, so their variances "
                     "cannot be told apart. Remove one of them."
@@ -80,9 +85,11 @@ class Structure:
     def few_levels(self, estimated: list[Effect]) -> Iterator[Note]:
         for effect in estimated:
             if (count := self.random[effect].n_levels) < FEW_LEVELS:
+                fixed = replace(effect, kind="fixed", independent=False)
+                also = f", and its mean slopes rest on {count - 1} df" if effect.slopes else ""
                 yield Note(
-                    f"{effect} has only {count_of(count, 'level')}, so its variance is imprecise. "
-                    f"Consider fe({effect.grouping})."
+                    f"{effect} has only {count_of(count, 'level')}, so its variance is imprecise"
+                    f"{also}. Consider {fixed}."
                 )
 
 
@@ -94,11 +101,23 @@ def check_spec(spec: ModelSpec) -> None:
                 "The name 'residual' is taken by the error's variance. Rename that column."
             )
         for fixed in spec.fixed:
-            if fixed.intercept and not random.slopes and fixed.grouping.refines(random.grouping):
+            if fixed.intercept and random.intercept and fixed.grouping.refines(random.grouping):
                 raise absorbed_error(random, str(fixed))
+    for one, other in combinations(spec.random, 2):
+        shares = (one.intercept and other.intercept) or set(one.slopes) & set(other.slopes)
+        if one.grouping == other.grouping and shares:
+            raise IdentificationError(
+                f"{one} and {other} have a coefficient in common, so its variance cannot be split "
+                "between them. Write it once; '0 +' leaves out a term's intercept."
+            )
 
 
 def absorbed_error(random: Effect, absorber: str) -> IdentificationError:
+    if random.slopes:
+        return IdentificationError(
+            f"The variance of the intercept in {random} cannot be estimated, because {absorber} "
+            f"absorbs it. Write {replace(random, intercept=False)}."
+        )
     return IdentificationError(
         f"The variance of {random} cannot be estimated, because {absorber} absorbs it. "
         f"Remove {random}, or replace fe() there with re()."

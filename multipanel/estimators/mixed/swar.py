@@ -6,11 +6,11 @@ from multipanel.data.sample import Sample
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature
 from multipanel.estimators.mixed.components import (
-    ANY_MIX,
     Known,
     MomentOptions,
     fit_components,
 )
+from multipanel.estimators.mixed.fitting import ANY_MIX
 from multipanel.estimators.mixed.moments import Equation, Equations, Moments, solve
 from multipanel.estimators.registry import register
 from multipanel.formula import Effect
