@@ -66,8 +66,9 @@ def test_dense_likelihood(design, terms, method):
     data, formula = varied(design, (7, 7, 5)), f"y ~ x + z + {terms}"
     weights = "w" if design == "replicated" else None
     result = mp.fit(formula, data, method, weights=weights, singletons="keep")
-    is_plain = design == "complete" and "|" not in terms
-    assert result.details.path == ("closed form" if is_plain else "exact")
+    # ML's traces leave the fixed terms out, and one even term is a grid.
+    is_grid = design == "complete" or (design, terms, method) == ("no_self_flow", TERMS[2], "ml")
+    assert result.details.path == ("closed form" if is_grid and "|" not in terms else "exact")
     assert f"{result.details.path};" in str(result.summary())
     check_optimum(result, DenseMixed(formula, data, weights), method == "reml")
 

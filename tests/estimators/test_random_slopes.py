@@ -122,7 +122,7 @@ def test_swamy_on_grunfeld():
 
 
 def test_swamy_weights_the_levels_own_regressions():
-    data = varied()
+    data = varied().eval("y = y + (i % 3)**2")
     result, parts = (
         mp.fit("y ~ x + re(x | i)", data, "swamy"),
         [mp.fit("y ~ x", d) for _, d in data.groupby("i")],
@@ -180,7 +180,9 @@ def test_the_posterior_against_quadrature(prior):
     mean = np.average(grid, weights=mass)
     error = np.sqrt(np.average((grid - mean) ** 2, weights=mass) / result.details.effective_draws)
     assert abs(result.variance_components["i"] - mean) < 3.5 * error
-    assert_allclose(result.params, np.average([dense.gls(p)[0] for p in points], 0, mass), 2e-3)
+    slopes = np.array([dense.gls(point)[0] for point in points])
+    errors = np.sqrt(np.cov(slopes.T, aweights=mass).diagonal() / result.details.effective_draws)
+    assert (abs(result.params - np.average(slopes, 0, mass)) < 3.5 * errors).all()
 
 
 @pytest.mark.parametrize("method", ["swar", "reml"])

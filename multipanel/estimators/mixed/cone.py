@@ -1,4 +1,4 @@
-"""The least value of a convex quadratic over covariance matrices, by a barrier method."""
+"""The least value of a convex quadratic over covariance matrices."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from multipanel.arrays import Floats
+from multipanel.arrays import Floats, Mask
 
 LAST_BARRIER = 1e-14
 MOST_STEPS = 500
@@ -26,12 +25,17 @@ def _basis(length: int) -> Floats:
     return basis
 
 
+@cache
+def _lower(order: int) -> Mask:
+    return np.tri(order, dtype=bool)
+
+
 def as_matrix(triangle: Floats) -> Floats:
-    return np.tensordot(triangle, _basis(len(triangle)), 1)
+    return _basis(len(triangle)).T @ triangle
 
 
 def as_triangle(matrices: Floats) -> Floats:
-    return matrices[(..., *np.tril_indices(matrices.shape[-1]))]
+    return matrices[..., _lower(matrices.shape[-1])]
 
 
 def scaled_solve(matrix: Floats, rhs: Floats) -> Floats:
@@ -49,6 +53,18 @@ def minimise(curvature: Floats, gradient: Floats, start: Floats, cones: Sequence
     target = start - scaled_solve(curvature, gradient)
     if all(np.linalg.eigvalsh(as_matrix(target[cone]))[0] >= 0 for cone in cones):
         return target
+    if len(cones) == len(start):
+        from scipy.optimize import nnls
+
+        scale = curvature.diagonal() ** -0.5
+        upper = np.linalg.cholesky(curvature * scale * scale[:, None]).T
+        return np.asarray(nnls(upper, upper @ (target / scale), maxiter=MOST_STEPS)[0] * scale)
+    return _follow_barrier(curvature, gradient, start, cones)
+
+
+def _follow_barrier(
+    curvature: Floats, gradient: Floats, start: Floats, cones: Sequence[slice]
+) -> Floats:
     sizes = np.abs(start) + curvature.diagonal() ** -0.5
     roots = [np.eye(_basis(len(sizes[c])).shape[1]) * np.sqrt(sizes[c].max()) for c in cones]
     bases = [_basis(len(sizes[cone])) for cone in cones]
@@ -56,10 +72,11 @@ def minimise(curvature: Floats, gradient: Floats, start: Floats, cones: Sequence
     point = np.concatenate([as_triangle(root @ root.T) for root in roots])
     slope = gradient + curvature @ (point - start)
     barrier = aim = 1 + float(np.abs(slope) @ sizes + np.abs(slope * point).sum())
+    change = np.zeros(curvature.shape)
     for _ in range(MOST_STEPS):
         # Each matrix is R(I + X)R', so that steps in X are relative to its own eigenvalues.
-        pairs = zip(roots, bases, strict=True)
-        change = block_diag(*(as_triangle(root @ basis @ root.T).T for root, basis in pairs))
+        for cone, root, basis in zip(cones, roots, bases, strict=True):
+            change[cone, cone] = as_triangle(root @ basis @ root.T).T
         pull = aim * traces - change.T @ (gradient + curvature @ (point - start))
         step = scaled_solve(change.T @ curvature @ change + np.diag(barrier * (2 - traces)), pull)
         moves = [np.linalg.eigh(as_matrix(step[cone])) for cone in cones]

@@ -22,7 +22,8 @@ from multipanel.estimators.mixed.fitting import (
     MixedDetails,
     probes_note,
 )
-from multipanel.estimators.mixed.likelihood import Deviance, Optimum, maximise
+from multipanel.estimators.mixed.likelihood import Deviance
+from multipanel.estimators.mixed.optimiser import Optimum, maximise
 from multipanel.estimators.mixed.parameters import Parameters
 from multipanel.estimators.mixed.traces import choose_path
 from multipanel.estimators.mixed.variances import root_of

@@ -72,10 +72,12 @@ class RidgeSolver:
 class Weighted:
     """The GLS fit for Ω ∝ V. ``columns`` are W⁻¹V⁻¹ times regressors that are V-orthonormal.
 
-    ``errors`` are the idiosyncratic residuals, and ``ssr`` is the GLS criterion.
+    ``ridge`` holds their penalised coefficients, ``errors`` the idiosyncratic residuals, and
+    ``ssr`` the GLS criterion.
     """
 
     columns: Floats
+    ridge: Floats
     whiten: Floats
     errors: Floats
     ssr: float
@@ -133,7 +135,7 @@ class Working:
         factors = np.append(-whiten @ (whiten.T @ gram[:-1, -1]), 1.0)
         errors, ssr = operations.combine_columns(residuals, factors, self.weights)
         ssr += float(np.square(ridge @ factors).sum())
-        return Weighted(residuals[:, :-1] @ whiten, whiten, errors, ssr)
+        return Weighted(residuals[:, :-1] @ whiten, ridge[:, :-1] @ whiten, whiten, errors, ssr)
 
     def cross(self, left: Floats, right: Floats) -> Floats:
         """left' W right."""
