@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import multipanel as mp
 from multipanel.estimators.features import Feature
-from multipanel.estimators.mixed.components import ComponentOptions
+from multipanel.estimators.mixed.fitting import MixedOptions
 from multipanel.estimators.registry import REGISTRY, choose
 from tests.support import panel
 
@@ -21,9 +21,10 @@ TERMS = {
     Feature.FIXED_EFFECTS: "fe(i:j)",
     Feature.RANDOM_EFFECTS: "re(i:t) + re(j:t)",
     Feature.FIXED_SLOPES: "fe(0 + w | j)",
+    Feature.RANDOM_SLOPES: "re(1 + x | i)",
 }
 COVARIANCES = [{}, {"cov_type": "HC1"}, {"cluster": "i + j"}]
-NEEDED_OPTIONS = {"fgls": {"heteroskedastic": "t"}}
+NEEDED_OPTIONS = {"fgls": {"heteroskedastic": "t"}, "bayes": {"draws": 10, "burn_in": 0}}
 FOR_ROWS = [{"cov_type": "newey_west"}, {"cov_type": "driscoll_kraay"}]
 
 
@@ -32,9 +33,13 @@ def cases():
         name = estimator.name
         needed = [TERMS[feature] for feature in estimator.needs]
         optional = [terms for feature, terms in TERMS.items() if feature in estimator.accepts]
-        for terms in dict.fromkeys([(*needed,), (*needed, *optional)]):
+        models = [(*needed,), (*dict.fromkeys([*needed, *optional]),)]
+        if Feature.RANDOM_SLOPES in estimator.accepts:
+            # fe(i:j) would absorb the random intercept of i.
+            models = [tuple(terms.replace("fe(i:j)", "fe(t)") for terms in models[1])]
+        for terms in dict.fromkeys(models):
             # The methods that share swar's GLS step share its covariances too.
-            shares = name != "swar" and issubclass(estimator.options, ComponentOptions)
+            shares = name != "swar" and issubclass(estimator.options, MixedOptions)
             for options in (
                 COVARIANCES[:1] if shares else COVARIANCES + FOR_ROWS * (name != "between")
             ):

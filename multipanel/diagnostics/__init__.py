@@ -1,8 +1,10 @@
 """Specification tests. Each takes results and returns a ``TestResult``."""
 
 from multipanel.diagnostics.effect_tests import effects
+from multipanel.diagnostics.homogeneity import slopes
 from multipanel.diagnostics.lm_tests import lm
 from multipanel.diagnostics.pooling import poolability
 from multipanel.diagnostics.serial_tests import serial
+from multipanel.diagnostics.variance_tests import lr
 
-__all__ = ["effects", "lm", "poolability", "serial"]
+__all__ = ["effects", "lm", "lr", "poolability", "serial", "slopes"]

@@ -34,7 +34,7 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
         raise OptionError(
             "mp.hausman takes two results of mp.fit: the consistent, then the efficient."
         )
-    _check_comparable(consistent, efficient)
+    check_comparable(consistent, efficient)
     if consistent.cov_type != "nonrobust" or efficient.cov_type != "nonrobust":
         return _robust_test(consistent, efficient)
     first, second = consistent.params.dropna(), efficient.params.dropna()
@@ -59,7 +59,7 @@ def _root(result: Results, rows: Ints) -> Floats:
     return result._covariance.root[rows] * math.sqrt(result._covariance.variance)
 
 
-def _check_comparable(one: Results, other: Results) -> None:
+def check_comparable(one: Results, other: Results) -> None:
     specs = one.model.spec, other.model.spec
     if specs[0].outcome != specs[1].outcome:
         raise DataError(
@@ -68,7 +68,7 @@ def _check_comparable(one: Results, other: Results) -> None:
         )
     if one._fit.recipe.weights != other._fit.recipe.weights:
         raise DataError(
-            "The fits have different weights, so neither is the efficient one. Weight them alike."
+            "The fits have different weights, so they do not compare. Weight them alike."
         )
     counts = [result._fit.n_rows + result.dropped.get(SINGLETON, 0) for result in (one, other)]
     differs = counts[0] != counts[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.linalg import lapack
 
 from multipanel.arrays import Codes, Floats
 from multipanel.effects.system import ReducedSystem
+from multipanel.effects.terms import Term
 from multipanel.kernels.runtime import tick
 
 DENSE_CELLS = 4_000_000
@@ -38,6 +40,16 @@ class Columns:
     @classmethod
     def of_others(cls, system: ReducedSystem) -> Columns:
         return cls(system.codes, system.offsets, system.loadings, system.size)
+
+    @classmethod
+    def of_terms(cls, terms: Sequence[Term]) -> Columns:
+        codes = tuple(term.codes for term in terms for _ in range(term.depth))
+        bounds = np.cumsum([0, *(t.n_levels for t in terms for _ in range(t.depth))]).tolist()
+        loadings = None
+        if any(term.slopes is not None for term in terms):
+            ones = np.ones(len(codes[0]))
+            loadings = np.column_stack([ones if t.slopes is None else t.slopes for t in terms])
+        return cls(codes, tuple(bounds[:-1]), loadings, bounds[-1])
 
     def sparse(self, weights: Floats | None) -> Any:
         from scipy.sparse import csr_array

@@ -96,7 +96,7 @@ class CrossProducts:
         self.ridge = np.concatenate(
             [masks[at] if at < len(random) else 1 - masks[at] for at in plan.order]
         )
-        self.design = _columns([terms[at] for at in plan.order]).sparse(None)
+        self.design = Columns.of_terms([terms[at] for at in plan.order]).sparse(None)
         self.weights = weights
         weighted = self.design if weights is None else self.design * weights[:, None]
         self._matrix = weighted.T.tocsr() @ self.design
@@ -136,16 +136,6 @@ def _independent_columns(fixed: Absorber) -> list[tuple[Term, Floats, float]]:
             orthonormal = replace(term, slopes=fixed.rows.unsort(basis.loadings))
             found.append((orthonormal, mask, basis.log_determinant()))
     return found
-
-
-def _columns(terms: Sequence[Term]) -> Columns:
-    codes = tuple(term.codes for term in terms for _ in range(term.depth))
-    bounds = np.cumsum([0, *(term.n_levels for term in terms for _ in range(term.depth))]).tolist()
-    loadings = None
-    if any(term.slopes is not None for term in terms):
-        ones = np.ones(len(codes[0]))
-        loadings = np.column_stack([ones if t.slopes is None else t.slopes for t in terms])
-    return Columns(codes, tuple(bounds[:-1]), loadings, bounds[-1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ LEAST_SHARE = 0.02
 NO_ERROR = 1e-13
 # Gains in deviance: from afar; too small to check against rounding; within the probes' noise.
 FAR, SLIGHT, NOISY = 4.0, 1e-6, 1e-4
-SETTLED = 1e-15
+SETTLED = 1e-16
 # Secants take over once a step promises this share of what the one before did.
 SLOW = 0.1
 
@@ -48,6 +48,7 @@ def maximise(deviance: Deviance, given: Floats, start: Floats | None = None) -> 
     if not is_free.any():
         return Optimum(point.theta, point.deviance, point.information, 0, point.solved)
     search, gain, damping = _Search(working, is_free), math.inf, 1.0
+    is_settled = False
     for iteration in range(1, min(working.stopping.maxiter, MOST_ITERATIONS) + 1):
         earlier, (target, gain) = gain, search.step(point)
         if math.isnan(point.deviance):
@@ -56,7 +57,7 @@ def maximise(deviance: Deviance, given: Floats, start: Floats | None = None) -> 
         else:
             # The last step is taken unchecked, and leaves about gain² / earlier.
             pace = np.clip(gain / earlier, 1e-4, 1.0) if iteration > 1 else 1.0
-            is_done = gain < SLIGHT and gain * pace < 1e-4 * working.stopping.tol
+            is_done = gain < SLIGHT and (is_settled or gain * pace < 100 * working.stopping.tol**2)
         if is_done:
             value = point.deviance - gain
             return Optimum(target, value, point.information, iteration, point.solved)
@@ -68,7 +69,8 @@ def maximise(deviance: Deviance, given: Floats, start: Floats | None = None) -> 
         point = found[0]
         if is_free[-1] and point.theta[-1] < NO_ERROR * working.variance:
             raise exact_fit_error()
-        if iteration > 3 and SLOW * earlier < gain < 1 and not math.isnan(point.deviance):
+        is_settled = iteration > 3 and SLOW * earlier < gain < 1 and not math.isnan(point.deviance)
+        if is_settled:
             point = _Roots(search, point).follow_secants(deviance, point)
     return Optimum(point.theta, point.deviance, point.information, iteration, False)
 

@@ -88,6 +88,7 @@ class LevelVariances:
     """Each level's residual variance, and the ``pooled`` one where ``is_own`` is false."""
 
     values: Floats
+    df: Floats
     is_own: Mask
     pooled: float
 
@@ -101,7 +102,7 @@ class LevelVariances:
         df = rows - (make_basis(term, term.codes, problem.weights, 0.0).inverse > 0).sum(axis=1)
         pooled = float(sums.sum() / max(df.sum(), 1))
         is_own = (df > 0) & (sums > 1e-12 * pooled * df)
-        return cls(np.where(is_own, sums / df.clip(min=1), pooled), is_own, pooled)
+        return cls(np.where(is_own, sums / df.clip(min=1), pooled), df, is_own, pooled)
 
 
 def _classical(mixed: Mixed, working: Working) -> Estimate:

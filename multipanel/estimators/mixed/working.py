@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -127,6 +127,9 @@ class Working:
     def variance(self) -> float:
         """Of the residuals of least squares."""
         return float(operations.gram(self.columns[:, -1:], self.weights).item()) / self.df_resid
+
+    def with_outcome(self, outcome: Floats) -> Working:
+        return replace(self, columns=np.hstack([self.columns[:, :-1], self._project(outcome)]))
 
     def weigh(self, absorb: Absorb) -> Weighted:
         residuals, ridge = absorb(self.columns)
