@@ -91,6 +91,16 @@ def test_cr2_beside_fixed_slopes():
     assert_cr2(result, DenseClusters(data, data[["x", "z"]], effects, "i"))
 
 
+@pytest.mark.parametrize("cluster", ["i", "j"])
+def test_cr2_beside_random_slopes(cluster):
+    data = panel(shape=(7, 6, 5)).assign(y=lambda d: d.y + d.x * np.cos(d.i) + 3 * np.sin(d.i**2))
+    result = mp.fit("y ~ x + z + fe(t) + re(x | i)", data, cov_type="CR2", cluster=cluster)
+    assert np.linalg.eigvalsh(result.cov_re).min() > 0.01
+    variances = {"i": result.cov_re.to_numpy(), "residual": result.scale}
+    x, fixed = data[["x", "z"]], dummies(data, "t")
+    assert_cr2(result, DenseClusters(data, x, fixed, cluster, None, variances))
+
+
 @pytest.mark.parametrize("name", ["both", "random", "crossed random"])
 def test_cr2_twin_is_unbiased_under_the_model(name):
     dense = fits(name)[1]

@@ -14,26 +14,32 @@ def power(matrix, exponent):
 class DenseClusters:
     """Least squares on dummies, after the rows are whitened by their weights and nested re().
 
-    A crossed re() term becomes dummies and one more row, and cluster, for each level.
+    A crossed re() term becomes dummies and one more row, and cluster, for each level. A variance
+    that is a matrix is the covariance of an intercept and a slope of x.
     """
 
     def __init__(self, data, x, fixed, cluster, weights=None, variances=None):
         variances = dict({"residual": 1.0} if variances is None else variances)
         scale, self.clusters = variances.pop("residual"), codes(data, cluster)
         omega = np.diag(np.ones(len(data)) if weights is None else 1 / data[weights].to_numpy())
-        crossed = []
+        crossed, levels = [], []
         for grouping, variance in sorted(variances.items()):
-            z = dummies(data, grouping) * (variance / scale) ** 0.5
-            if len(set(zip(codes(data, grouping), self.clusters, strict=True))) == z.shape[1]:
+            own, root = dummies(data, grouping), power(np.atleast_2d(variance) / scale, 0.5)
+            loadings = data.assign(one=1.0)[["one", "x"][: len(root)]].to_numpy() @ root
+            z = np.hstack([own * column[:, None] for column in loadings.T])
+            if len(set(zip(codes(data, grouping), self.clusters, strict=True))) == own.shape[1]:
                 omega += z @ z.T
-            elif variance:
+            elif root.any():
                 crossed.append(z)
+                levels += [max(levels, default=-1) + 1 + at for at in range(own.shape[1])] * len(
+                    root
+                )
         whiten = power(omega, -0.5)
         design = whiten @ np.hstack([x, fixed, *crossed])
         extra = sum(z.shape[1] for z in crossed)
         self.design = np.vstack([design, np.eye(design.shape[1])[design.shape[1] - extra :]])
         self.y = np.append(whiten @ data.y.to_numpy(), np.zeros(extra))
-        self.clusters = np.append(self.clusters, self.clusters.max() + 1 + np.arange(extra))
+        self.clusters = np.append(self.clusters, self.clusters.max() + 1 + np.array(levels, int))
         self.members = [self.clusters == g for g in range(self.clusters.max() + 1)]
         self.inverse = np.linalg.pinv(self.design, 1e-10)
         self.rows = self.inverse[: x.shape[1]]

@@ -106,6 +106,18 @@ def test_beside_random_effects():
     assert_allclose([test.sd**2, test.df], [dense.cov(0.5)[1, 1], dense.wishart_df(dense.rows[1])])
 
 
+@pytest.mark.parametrize("intercepts", ["fe(i)", "re(i)"])
+def test_terms_on_one_grouping_stand_side_by_side(intercepts):
+    data = panel().assign(y=lambda d: d.y + d.x * np.cos(d.i))
+    result = mp.fit(f"y ~ x + {intercepts} + re(0 + x | i)", data)
+    effects = result.effects("i")
+    assert list(effects.columns) == ["Intercept", "x"]
+    own = effects.loc[data.i].set_axis(data.index)
+    expected = result.predict(data, effects=False) + own.Intercept + own.x * data.x
+    assert_allclose(result.fittedvalues, expected)
+    assert list(result.effects(detail=True).columns) == ["Intercept", "x", "rows", "component"]
+
+
 def test_contrasts_under_each_covariance():
     data = panel(shape=(7, 6, 5))
     result = mp.fit("y ~ x + fe(i:j) + fe(t)", data, index=["i", "j", "t"])
