@@ -15,10 +15,13 @@ import pandas as pd
 
 import multipanel as mp
 from benchmarks.validity import FIXED, PAIRS
+from multipanel.diagnostics.effect_tests import effects
+from multipanel.diagnostics.homogeneity import slopes_test
 from multipanel.diagnostics.lm_tests import lm_test
 from multipanel.diagnostics.null_model import Study
 from multipanel.diagnostics.pooling import poolability_test
 from multipanel.diagnostics.serial_tests import serial_test
+from multipanel.diagnostics.variance_tests import lr_test
 
 Test = Callable[[Study], mp.TestResult]
 BY_PERIOD = {"i:t": 0.5, "j:t": 0.25}
@@ -65,6 +68,28 @@ DESIGNS = [
         "",
         {},
         serial("wooldridge", "breusch_godfrey") | NO_PAIR_EFFECTS | lm("i:j + i:t + j:t"),
+    ),
+    Design(
+        "likelihood",
+        " + re(i:j) + re(i:t) + re(j:t)",
+        {"i:j": 1.0, "i:t": 0.5},
+        {
+            "F of effects j:t": lambda study: effects(study.result, "j:t"),
+            "lr j:t": partial(lr_test, terms="j:t"),
+        },
+        options={"method": "reml"},
+    ),
+    Design(
+        "slopes",
+        " + re(1 + x1 | i) + re(1 + x1 | t) + re(j)",
+        {"i": 1.0, "j": 0.5},
+        {
+            "lr i|x1": partial(lr_test, terms="i|x1"),
+            **{
+                f"slopes t, {kind}": partial(slopes_test, text="t", kind=kind)
+                for kind in ("gls", "ols")
+            },
+        },
     ),
     Design("pooled, nested", "", {}, lm("i + i:j")),
     Design(

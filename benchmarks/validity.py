@@ -32,6 +32,8 @@ class Design:
     """Where positive, each origin has further noise, whose log scale has this deviation."""
     shocks: Callable[[pd.DataFrame, np.random.Generator], np.ndarray] | None = None
     """Dependent noise. Each regressor and the error gain a draw of their own."""
+    slopes: tuple[str, ...] = ()
+    """The groupings over which the slope of x1 varies, each with a variance of 0.25."""
 
 
 def by_origin(data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
@@ -90,7 +92,44 @@ DESIGNS = [
     Design("swar, gls='none'", FIXED.replace("fe(", "re("), PAIRS, options={"gls": "none"}),
     *(
         Design(method, FIXED.replace("fe(", "re("), PAIRS, options={"method": method})
-        for method in ("walhus", "amemiya", "henderson3", "nerlove", "means")
+        for method in (
+            "walhus",
+            "amemiya",
+            "henderson3",
+            "nerlove",
+            "means",
+            "minque",
+            "reml",
+            "ml",
+        )
+    ),
+    Design("reml, mixed", FIXED.replace("fe(j:t)", "re(j:t)"), PAIRS, options={"method": "reml"}),
+    Design(
+        "reml, mundlak",
+        FIXED.replace("fe(", "re("),
+        PAIRS,
+        options={"method": "reml", "mundlak": True},
+    ),
+    *(
+        Design(
+            f"{method}, slopes",
+            " + re(1 + x1 | i) + re(1 + x1 | j)",
+            {"i": 1.0, "j": 0.5},
+            options={
+                "method": method,
+                **({"draws": 200, "burn_in": 30} if method == "bayes" else {}),
+            },
+            slopes=("i", "j"),
+        )
+        for method in (
+            "reml",
+            "ml",
+            "minque",
+            "moments_within",
+            "moments_overall",
+            "swamy",
+            "bayes",
+        )
     ),
     *(
         Design(
@@ -132,6 +171,10 @@ def draw(design: Design, seed: int) -> dict[str, float]:
         rng = np.random.default_rng([seed, 2])
         one, two, error = (design.shocks(data, rng) for _ in range(3))
         data = data.assign(x1=data.x1 + one, x2=data.x2 + two, y=data.y + one - 0.5 * two + error)
+    for number, name in enumerate(design.slopes):
+        data["y"] += (
+            np.random.default_rng([seed, 3, number]).normal(0, 0.5, 20)[data[name]] * data.x1
+        )
     result = mp.fit(f"y ~ x1 + x2{design.terms}", data, index=["i", "j", "t"], **design.options)
     hausman = result.hausman()
     return {
