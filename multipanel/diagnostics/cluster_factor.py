@@ -18,7 +18,8 @@ from multipanel.diagnostics.series import Series
 from multipanel.inference.scores import Groups
 from multipanel.results.counting import count_effects
 
-CLOSE_ENOUGH = 1.01
+# A variance this close moves the size of a 5% test by a quarter of a point at most.
+CLOSE_ENOUGH = 1.02
 MOST_PAIRS = 4_000_000
 LEAST_SAMPLED = 1_000
 
