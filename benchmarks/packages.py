@@ -23,7 +23,13 @@ def multipanel(workload, data):
     import multipanel as mp
 
     cluster = " + ".join(workload.cluster) or None
-    result = mp.fit(formula(workload, data), data, cluster=cluster, weights=workload.weights)
+    result = mp.fit(
+        formula(workload, data),
+        data,
+        cluster=cluster,
+        weights=workload.weights,
+        family=workload.family,
+    )
     return result.params, result.bse
 
 
@@ -41,7 +47,7 @@ def _feols(function, workload, data, **options):
 def fereg(workload, data):
     import fereg
 
-    return _feols(fereg.feols, workload, data)
+    return _feols(fereg.fepois if workload.family == "poisson" else fereg.feols, workload, data)
 
 
 def pyfixest(backend, workload, data):
@@ -52,7 +58,8 @@ def pyfixest(backend, workload, data):
         # pyfixest clusters only on a column.
         data = data.assign(pair=data.i * (data.j.max() + 1) + data.j)
         workload = replace(workload, cluster=("pair",))
-    return _feols(pf.feols, workload, data, demeaner=demeaner)
+    function = pf.fepois if workload.family == "poisson" else pf.feols
+    return _feols(function, workload, data, demeaner=demeaner)
 
 
 def linearmodels(workload, data):

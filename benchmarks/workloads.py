@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.panels import careers, flows, prices
+from benchmarks.panels import careers, counts, flows, prices
 
 PAIRS = ("i:j", "i:t", "j:t")
 PYFIXEST = ("pyfixest-map", "pyfixest-numba", "pyfixest-lsmr")
@@ -22,6 +22,7 @@ class Workload:
     random: tuple[str, ...] = ()
     cluster: tuple[str, ...] = ()
     weights: str | None = None
+    family: str = "gaussian"
     repeats: int = 1
     peers: tuple[str, ...] = ("fereg",)
     tolerance: float = 1e-6
@@ -48,6 +49,7 @@ def _with_more_regressors() -> pd.DataFrame:
 
 
 _FLOWS = Workload(partial(flows, 200, 40), PAIRS, cluster=("i:j",))
+_PPML = replace(_FLOWS, data=partial(counts, 200, 40), family="poisson")
 _CAREERS = Workload(partial(careers, 1_000_000), ("i", "j", "t"), cluster=("i",))
 _EXOGENOUS = partial(flows, 535, 50, exogenous=True)
 
@@ -62,6 +64,8 @@ WORKLOADS = {
     "prices-37m": Workload(
         partial(prices, 1000), ("product:store", "product:chain:week"), cluster=("store",)
     ),
+    "ppml-1m": replace(_PPML, peers=("fereg", "pyfixest-map")),
+    "ppml-10m": replace(_PPML, data=partial(counts, 535, 50)),
     "random-10m": Workload(_EXOGENOUS, random=PAIRS, peers=("own-within",), tolerance=1e-3),
     "mixed-10m": Workload(_EXOGENOUS, PAIRS[:2], PAIRS[2:], peers=("own-within",), tolerance=1e-3),
     "small-200-times": Workload(

@@ -26,11 +26,28 @@ TERMS = {
 COVARIANCES = [{}, {"cov_type": "HC1"}, {"cluster": "i + j"}]
 NEEDED_OPTIONS = {"fgls": {"heteroskedastic": "t"}, "bayes": {"draws": 10, "burn_in": 0}}
 FOR_ROWS = [{"cov_type": "newey_west"}, {"cov_type": "driscoll_kraay"}]
+# Other families, with an outcome that each makes of y.
+FAMILIES = {
+    "poisson": ("I(y * (y > 0))", {"cluster": "i:j"}),
+    "gamma": ("I(abs(y) + 9 * y * (y > 0))", {}),
+    "probit": ("I(y > 0)", {"cov_type": "HC1"}),
+}
+
+
+def family_cases(estimator):
+    terms = [terms for feature, terms in TERMS.items() if feature in estimator.accepts]
+    for family, (outcome, options) in FAMILIES.items():
+        formula = " + ".join([f"{outcome} ~ x + z + b", *terms])
+        options = {"method": estimator.name, "index": ["i", "j", "t"], "family": family, **options}
+        yield pytest.param((formula, options), id=f"{estimator.name}-{family}")
 
 
 def cases():
     for estimator in REGISTRY:
         name = estimator.name
+        if Feature.FAMILY in estimator.needs:
+            yield from family_cases(estimator)
+            continue
         needed = [TERMS[feature] for feature in estimator.needs]
         optional = [terms for feature, terms in TERMS.items() if feature in estimator.accepts]
         models = [(*needed,), (*dict.fromkeys([*needed, *optional]),)]
@@ -84,7 +101,9 @@ def test_row_order_and_the_callers_labels(case, data):
     if result.method != "between":
         assert list(result.resid.index) == [row for row in shuffled.index if row in result.resid]
     if result.method not in ("between", "first_difference"):
-        assert_allclose(result.resid + result.fittedvalues, shuffled.y[result.resid.index])
+        outcome = eval(result.model.endog_names, {"I": np.float64, "y": shuffled.y.to_numpy()})
+        outcome = pd.Series(outcome, shuffled.index)[result.resid.index]
+        assert_allclose(result.resid + result.fittedvalues, outcome, atol=1e-12)
 
 
 def test_relabelled_levels(case, data):
@@ -133,9 +152,9 @@ def test_kinds_of_frame_with_missing_values(case, data, tmp_path):
     for row, column in enumerate("xyijb"):
         holed.loc[row, column] = None
     # A missing label drops its row only if the model uses that column.
-    unused = [
-        row for row, name in enumerate("xyijb") if f"missing {name}" not in case(holed).dropped
-    ]
+    found = case(holed)
+    names = ["x", found.model.endog_names, *"ijb"]
+    unused = [row for row, name in enumerate(names) if f"missing {name}" not in found.dropped]
     assert set(unused) <= {2, 3}
     expected, table = case(data.iloc[[*unused, *range(5, len(data))]]), pa.Table.from_pandas(holed)
     holed.to_csv(tmp_path / "data.csv", index=False)

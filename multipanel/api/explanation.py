@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 
 from multipanel.data.sample import Sample
@@ -9,6 +10,8 @@ from multipanel.effects import Absorber, Rank, Stopping, Term
 from multipanel.estimators import registry
 from multipanel.estimators.features import Feature
 from multipanel.estimators.linear.averaged_slopes import find_averaged
+from multipanel.estimators.nonlinear.fitting import family_of
+from multipanel.estimators.nonlinear.screening import Screen
 from multipanel.estimators.problem import Problem, partial_out, terms_of
 from multipanel.estimators.regression import absorbing_effects
 from multipanel.formula import Effect
@@ -24,6 +27,11 @@ class Explanation(str):
 
 
 def explain(sample: Sample, features: frozenset[Feature]) -> Explanation:
+    dropped_rows = Counter(sample.dropped)
+    if sample.recipe.family is not None:
+        screen = Screen(sample, family_of(sample))
+        screen.drop_constant_levels()
+        sample, dropped_rows = screen.sample, dropped_rows + Counter(screen.dropped)
     terms, problem = terms_of(sample), Problem.of(sample)
     fixed = {effect: term for effect, term in terms.items() if effect.kind == "fixed"}
     partialled = partial_out(problem, fixed, Stopping(), remember=True)
@@ -41,9 +49,11 @@ def explain(sample: Sample, features: frozenset[Feature]) -> Explanation:
     )
     facts = {
         "Formula": str(sample.spec),
+        "Family": sample.recipe.family
+        and f"{sample.recipe.family.name}; the fit checks for further separation",
         "Index": describe_index(sample.index),
         "Rows": f"{sample.layout.n_rows:,} of {len(sample.layout.places):,}",
-        "Dropped": "; ".join(f"{reason}: {count:,}" for reason, count in sample.dropped.items()),
+        "Dropped": "; ".join(f"{reason}: {count:,}" for reason, count in dropped_rows.items()),
         "Regressors": names(list(range(len(floor)))),
         "Absorbed jointly": names([k for k in absorbed if k not in culprits]),
         "Collinear": names([k for k in dropped if k not in absorbed]),
@@ -58,7 +68,7 @@ def explain(sample: Sample, features: frozenset[Feature]) -> Explanation:
     )
     tables = (Table(("Effect", "levels", "rank added", "absorbs"), rows),) if rows else ()
     return Explanation(
-        Summary("Model", tuple(item for item in facts.items() if item[1]), tables, ()).as_text()
+        Summary("Model", tuple((k, v) for k, v in facts.items() if v), tables, ()).as_text()
     )
 
 

@@ -21,11 +21,11 @@ from multipanel.errors import (
     FormulaError,
     MultipanelError,
     OptionError,
-    check_choice,
     did_you_mean,
     warn,
 )
 from multipanel.estimators.features import listed
+from multipanel.estimators.nonlinear.catalogue import read_family
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import terms_of
 from multipanel.estimators.registry import REGISTRY
@@ -47,7 +47,8 @@ def model(
     index: Sequence[str] | None = None,
     time: str | bool | None = None,
     period: float | str | None = None,
-    family: str = "gaussian",
+    family: Any = "gaussian",
+    trials: Any = None,
     weights: Any = None,
     weights_type: str = "analytic",
     subset: Any = None,
@@ -60,7 +61,7 @@ def model(
 
     ``data`` is a pandas or polars frame, an Arrow table, a DuckDB relation or a CSV file's path.
     ``index`` names the unit and, last, the time; only lags and some methods and covariances need
-    it.
+    it. ``family`` is the kind of outcome, and ``trials`` the denominator of binomial counts.
 
     >>> import multipanel as mp
     >>> mp.model("y ~ x1 + fe(i:j)", mp.datasets.simulate(), index=["i", "j", "t"]).methods
@@ -215,7 +216,6 @@ def _spec(formula: str | ModelSpec, options: SampleOptions) -> ModelSpec:
 
 
 def _sample_options(given: Mapping[str, Any]) -> SampleOptions:
-    check_choice("family", given.get("family"), (None, "gaussian"))
     own = {
         name: snapshot(given[name])
         for name in planning.SAMPLE_OPTIONS
@@ -223,7 +223,7 @@ def _sample_options(given: Mapping[str, Any]) -> SampleOptions:
     }
     if isinstance(own.get("context"), Mapping):
         own["context"] = {name: snapshot(value) for name, value in own["context"].items()}
-    return SampleOptions(**own)
+    return SampleOptions(**own, family=read_family(given.get("family")))
 
 
 def _workspace(data: Any, given: Mapping[str, Any], is_shared: bool) -> Workspace:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +17,7 @@ from multipanel.errors import Note, UnsupportedError, warn
 from multipanel.estimators import registry
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature
+from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.options import Options
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
@@ -32,6 +34,8 @@ class Model:
     _options: SampleOptions
     _needs: Needs
     _features: frozenset[Feature]
+    _lacks_separated_rows: bool = False
+    _withholds_rows: bool = False
 
     @property
     def spec(self) -> ModelSpec:
@@ -53,7 +57,7 @@ class Model:
     def explain(self) -> Explanation:
         """The effects' levels and ranks, what they absorb, the rows dropped, and the estimator."""
         with running():
-            return explain(self._sample, self._features)
+            return explain(self._suited_to(self._needs)._sample, self._features)
 
     def fit(
         self,
@@ -93,11 +97,20 @@ class Model:
 
     @property
     def _sample(self) -> Sample:
+        if self._withholds_rows:
+            raise UnsupportedError(
+                "This test is for linear models, and the result has another family. Test its "
+                "coefficients with wald_test(), or fit the model without family=."
+            )
         if self._rows is None:
             raise UnsupportedError(
                 "This model's rows were removed by without_data(). Build it again."
             )
         return self._rows
+
+    def _for_callers(self) -> Model:
+        """As a result shows it. Tests that read rows from it take them for a linear model's."""
+        return self if self._recipe.family is None else replace(self, _withholds_rows=True)
 
     def _without_data(self) -> Model:
         return replace(self, _rows=None, _options=self._bare_options())
@@ -105,14 +118,20 @@ class Model:
     def _bare_options(self) -> SampleOptions:
         """Without the caller's arrays and functions, which only serve to build the sample again."""
         weights = None if self._options.weights is None else "weights"
-        return replace(self._options, weights=weights, subset=None, part=None, context={})
+        trials = self._options.describe_trials()
+        return replace(
+            self._options, weights=weights, trials=trials, subset=None, part=None, context={}
+        )
 
     def _suited_to(self, needs: Needs) -> Model:
         """This model, or the same on other rows if the fit needs more columns or its singletons."""
+        if self._withholds_rows:
+            return replace(self, _withholds_rows=False)._suited_to(needs)
         sample = self._sample
         by_choice = self._options.singletons is None and bool(self.spec.fixed)
         differs = by_choice and needs.keeps_singletons != self._needs.keeps_singletons
         differs &= SINGLETON in sample.dropped or not needs.keeps_singletons
+        differs |= self._lacks_separated_rows
         if not differs and all(map(sample.knows, needs.groupings)):
             return self
         return build_model(self.spec, sample.workspace("This fit"), self._options, needs)
@@ -124,14 +143,18 @@ class Model:
     def _run(self, plan: Plan, notes: tuple[Note, ...] = ()) -> Results:
         sample, estimator = self._sample, plan.estimator
         estimate = estimator.fit(sample, plan.options)
+        model, dropped = self, Counter(sample.dropped) + Counter(estimate.dropped)
+        if isinstance(estimate.rows, IndexRows) and estimate.rows.fit.sample is not sample:
+            sample = estimate.rows.fit.sample
+            model = replace(self, _recipe=sample.recipe, _rows=sample, _lacks_separated_rows=True)
         fit = Fit(
-            model=self,
+            model=model,
             method=estimator.name,
-            title=estimator.title,
+            title=estimate.title if isinstance(estimate, IndexEstimate) else estimator.title,
             estimate=estimate,
             recipe=sample.recipe,
             n_rows=sample.layout.n_rows,
-            dropped={**sample.dropped, **estimate.dropped},
+            dropped=dict(dropped),
             sample_notes=notes + sample.notes,
             convention=plan.options.convention,
             threads=plan.threads,

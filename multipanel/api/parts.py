@@ -67,7 +67,7 @@ def _needs_all_rows(
         for v in spec.variables()
         for name in syntax.functions_in(v.expression)
     }
-    given = (options.weights, request.time, *request.groups)
+    given = (options.weights, np.ndim(options.trials) or None, request.time, *request.groups)
     return (
         bool(called & syntax.PANEL)
         or options.subset is not None

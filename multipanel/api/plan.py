@@ -20,7 +20,7 @@ from multipanel.results.request import Request, read_request
 COVARIANCE_OPTIONS = ("cov_type", "cov_kwds", "cluster", "small_sample")
 RUNTIME_OPTIONS = ("threads", "progress")
 INDEX_OPTIONS = ("index", "time", "period")
-SAMPLE_OPTIONS = ("weights", "weights_type", "subset", "missing", "singletons", "context")
+SAMPLE_OPTIONS = ("weights", "weights_type", "subset", "missing", "singletons", "context", "trials")
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +40,8 @@ def model_features(spec: ModelSpec, options: SampleOptions) -> frozenset[Feature
         features |= {
             Feature.FREQUENCIES if options.weights_type == "frequency" else Feature.WEIGHTS
         }
+    if options.family is not None:
+        features |= {Feature.FAMILY} if options.trials is None else {Feature.FAMILY, Feature.TRIALS}
     registry.candidates(features)
     check_spec(spec)
     return features

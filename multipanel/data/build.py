@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +16,7 @@ from multipanel.data.design import Design, Values, plan_design
 from multipanel.data.evaluator import Evaluator, Value, has_state, is_column
 from multipanel.data.layout import Layout, arrange
 from multipanel.data.mask import OUTSIDE_SUBSET, RowMask
-from multipanel.data.sample import EffectRecipe, Recipe, Sample
+from multipanel.data.sample import TRIALS, EffectRecipe, Outcome, Recipe, Sample
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, Note, OptionError, check_choice
 from multipanel.formula import Effect, Grouping, ModelSpec, Variable, syntax
@@ -26,7 +27,7 @@ from multipanel.kernels.runtime import check_memory
 class SampleOptions:
     """``singletons`` is None where the caller left the choice to the method and the convention.
 
-    ``part`` marks the rows of one level of ``by=``.
+    ``part`` marks the rows of one level of ``by=``. ``family`` is None for a linear model.
     """
 
     weights: Any = None
@@ -36,6 +37,8 @@ class SampleOptions:
     singletons: str | None = None
     context: Mapping[str, Any] = field(default_factory=dict)
     part: Mask | None = None
+    family: Outcome | None = None
+    trials: Any = None
 
     def __post_init__(self) -> None:
         check_choice("weights_type", self.weights_type, ("analytic", "frequency"))
@@ -45,6 +48,14 @@ class SampleOptions:
             raise OptionError("weights_type='frequency' needs weights=, the column of counts.")
         if not isinstance(self.context, Mapping):
             raise OptionError("context= takes a dict of the outside names that the formula uses.")
+        if self.trials is not None and not (self.family and self.family.is_binomial):
+            raise OptionError("trials= is for binomial counts. Add family='logit' or 'probit'.")
+
+    def describe_trials(self) -> str | float | None:
+        """What a prediction reads the trials from."""
+        if isinstance(self.trials, numbers.Real):
+            return float(self.trials)
+        return self.trials if isinstance(self.trials, str | None) else TRIALS
 
     def describe_weights(self) -> str | None:
         if self.weights is None:
@@ -60,6 +71,11 @@ class Needs:
 
     groupings: tuple[Grouping, ...] = ()
     keeps_singletons: bool = False
+
+    def drops_singletons(self, options: SampleOptions) -> bool:
+        if options.family is not None and options.family.is_binomial and options.trials is None:
+            return False  # they go as separated rows, which count in average partial effects
+        return options.singletons == "drop" if options.singletons else not self.keeps_singletons
 
 
 def build_sample(
@@ -78,6 +94,7 @@ def build_sample(
             _require_shifted_columns(variable, workspace, mask)
         mask.require_value(variable, value, variable == spec.outcome)
     weights = _read_weights(workspace, options, mask)
+    trials = _check_outcome(spec, values, workspace, options, mask)
     effects = _merge_fixed(spec.effects)
     layout = _find_layout(effects, workspace, options, needs, mask, weights)
     mask.check_rows_left(layout.n_singletons)
@@ -111,10 +128,13 @@ def build_sample(
         and (callable(value) or not (name in workspace.source or is_column(value, n_rows)))
     }
     outcome, offset = _floats(values[spec.outcome]), sum_offsets(spec, values)
+    if offset is not None and options.family is None:
+        outcome = outcome - offset
+    described = options.describe_weights(), options.family, options.describe_trials()
     return Sample(
-        recipe=Recipe(spec, design, recipes, state, index, context, options.describe_weights()),
+        recipe=Recipe(spec, design, recipes, state, index, context, *described),
         layout=layout,
-        values=_place(design, values, layout, outcome if offset is None else outcome - offset),
+        values=_place(design, values, layout, outcome),
         precision=_precision(design, workspace),
         offset=None if offset is None else layout.place([offset], 1)[:, 0],
         slopes=tuple(
@@ -124,6 +144,8 @@ def build_sample(
         dropped=mask.dropped,
         notes=(*workspace.source.notes(used, grouped_by), *mask.notes(), *_implied_notes(spec)),
         source=workspace.source,
+        trials=None if trials is None else layout.place([trials], 1)[:, 0],
+        drops_singletons=needs.drops_singletons(options),
     )
 
 
@@ -186,14 +208,41 @@ def _require_shifted_columns(variable: Variable, workspace: Workspace, mask: Row
                 mask.drop(workspace.key(Grouping((name,))).missing, f"missing {name}")
 
 
+def read_numbers(workspace: Workspace, given: Any, option: str) -> tuple[str, Floats]:
+    """The name and the values of an option that is a column's name, or one number per row."""
+    if isinstance(given, str):
+        return given, as_floats(workspace.column(given), given)
+    return option, as_floats(workspace.source.outside_column(given, f"{option}="), option)
+
+
+def read_trials(workspace: Workspace, given: Any) -> tuple[str, Floats]:
+    if isinstance(given, numbers.Real):
+        return TRIALS, np.full(workspace.source.n_rows, float(given))
+    return read_numbers(workspace, given, TRIALS)
+
+
+def _check_outcome(
+    spec: ModelSpec, values: Values, workspace: Workspace, options: SampleOptions, mask: RowMask
+) -> Floats | None:
+    """Refuse an outcome that the family cannot have. Returns the trials, if there are any."""
+    if options.family is None:
+        return None
+    trials = None
+    if options.trials is not None:
+        name, trials = read_trials(workspace, options.trials)
+        mask.apply_trials(trials, name)
+    used = slice(None) if mask.keep is None else mask.keep
+    outcome = _floats(values[spec.outcome])[used]
+    options.family.check(outcome, None if trials is None else trials[used], spec.outcome.name)
+    if trials is not None:
+        mask.drop(trials == 0, "no trials", is_fault=False)
+    return trials
+
+
 def _read_weights(workspace: Workspace, options: SampleOptions, mask: RowMask) -> Floats | None:
     if options.weights is None:
         return None
-    if isinstance(options.weights, str):
-        name, column = options.weights, workspace.column(options.weights)
-    else:
-        name, column = "weights", workspace.source.outside_column(options.weights, "weights=")
-    weights = as_floats(column, name)
+    name, weights = read_numbers(workspace, options.weights, "weights")
     mask.apply_weights(weights, name, options.weights_type == "frequency")
     return weights
 
@@ -222,7 +271,7 @@ def _find_layout(
     for name in dict.fromkeys(name for grouping in groupings for name in grouping.columns):
         mask.drop(workspace.key(Grouping((name,))).missing, f"missing {name}")
     mask.check_rows_left()
-    keeps = needs.keeps_singletons if options.singletons is None else options.singletons == "keep"
+    keeps = not needs.drops_singletons(options)
     pruned = [] if keeps else [e.grouping for e in effects if e.kind == "fixed" and e.intercept]
     # Ties go by name, so that the order of the terms changes nothing.
     by_name = sorted(effects, key=lambda effect: effect.grouping.sort_key)

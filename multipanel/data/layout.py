@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -92,6 +92,23 @@ class Layout:
         """A further grouping on these rows. It must have no missing label among them."""
         counts = operations.tally(key.codes, key.span, self.kept)[:, 0]
         return _make_factor(key, counts, self.places, self.n_rows)
+
+    def restricted(self, keep: Mask) -> Layout:
+        """The layout of some of the sample's rows, in the same order."""
+        moves = np.full(self.n_rows + 1, -1, np.int32)
+        n_rows = int(np.count_nonzero(keep))
+        moves[:-1][keep] = np.arange(n_rows, dtype=np.int32)
+        gone = np.flatnonzero(~keep)
+        factors = {}
+        for grouping, factor in self.factors.items():
+            counts = factor.counts - np.bincount(factor.codes[gone], minlength=factor.n_levels)
+            key = Key(factor.codes, factor.n_levels, factor.levels.decoder, False)
+            made = _make_factor(key, counts, None if factor.is_sorted else moves[:-1], n_rows)
+            levels = replace(factor.levels, keys=factor.levels.keys[made.levels.keys])
+            factors[grouping] = replace(made, levels=levels)
+        weights = None if self.weights is None else self.weights[keep]
+        places = moves.take(self.places)
+        return Layout(places, n_rows, self.n_singletons, self.row_labels, factors, weights)
 
     def in_callers_order(self, values: Floats, rows: Ints | None = None) -> pd.Series:
         """Values of the sample's rows, or of its ``rows``, under the caller's labels and order."""

@@ -105,6 +105,15 @@ class RowMask:
             )
         self.drop(used == 0, "zero weight", is_fault=False)
 
+    def apply_trials(self, trials: Floats, name: str) -> None:
+        self.drop(np.isnan(trials), f"missing {name}")
+        used = trials if self.keep is None else np.where(self.keep, trials, 1.0)
+        if (bad := (used < 0) | np.isinf(used) | (used != np.rint(used))).any():
+            raise DataError(
+                f"Trials are whole numbers of 0 or more, but {name} is {used[bad.argmax()]:g} at "
+                f"row {bad.argmax()}. Correct it, or pass it as weights= if it is a weight."
+            )
+
     def check_rows_left(self, n_singletons: int = 0) -> None:
         if n_singletons:
             self.dropped[SINGLETON] = n_singletons

@@ -5,11 +5,11 @@ from __future__ import annotations
 import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from multipanel.arrays import Floats, Ints
+from multipanel.arrays import Floats, Ints, Mask
 from multipanel.data.calendar import Period, number_periods
 from multipanel.data.columns import as_labels
 from multipanel.data.design import Design
@@ -21,6 +21,19 @@ from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, Note, count_of
 from multipanel.formula import Effect, Grouping, ModelSpec
+from multipanel.kernels import operations
+
+TRIALS = "trials"
+
+
+class Outcome(Protocol):
+    """What the data need to know of a family other than the linear model's."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def is_binomial(self) -> bool: ...
+    def check(self, y: Floats, trials: Floats | None, name: str) -> None: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +47,10 @@ class EffectRecipe:
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A sample without its rows. All fe() terms on one grouping are one effect here."""
+    """A sample without its rows. All fe() terms on one grouping are one effect here.
+
+    ``family`` is None for a linear model, and ``trials`` a column's name or a number.
+    """
 
     spec: ModelSpec
     design: Design
@@ -43,6 +59,8 @@ class Recipe:
     index: PanelIndex
     context: Mapping[str, Any]
     weights: str | None
+    family: Outcome | None = None
+    trials: str | float | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         portable = {
@@ -54,7 +72,7 @@ class Recipe:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """``values`` holds the regressors and then the outcome, less any offset.
+    """``values`` holds the regressors and then the outcome, less any offset if the model is linear.
 
     ``slopes`` has, for each effect of the recipe, its block of columns, or None for an intercept.
     ``precision`` is each column's relative rounding error as the data stored it. The ``source``
@@ -71,6 +89,8 @@ class Sample:
     dropped: Mapping[str, int]
     notes: tuple[Note, ...]
     source: Source | None
+    trials: Floats | None = None
+    drops_singletons: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "source": None}
@@ -96,6 +116,26 @@ class Sample:
         if self.is_frequency and self.weights is not None:
             return round(float(self.weights.sum()))
         return self.layout.n_rows
+
+    def restricted(self, keep: Mask) -> Sample:
+        """Some of the rows. Levels without a row go, and the regressors' columns all stay."""
+        layout, rows = self.layout.restricted(keep), np.flatnonzero(keep).astype(np.int32)
+        effects = tuple(
+            replace(e, levels=layout.factors[e.effect.grouping].levels) for e in self.recipe.effects
+        )
+        vectors: dict[str, Any] = {
+            name: value[rows]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray) and name not in ("values", "precision")
+        }
+        return replace(
+            self,
+            recipe=replace(self.recipe, effects=effects),
+            layout=layout,
+            values=operations.take_rows(self.values, rows),
+            slopes=tuple(None if block is None else block[rows] for block in self.slopes),
+            **vectors,
+        )
 
     def workspace(self, user: str) -> Workspace:
         if self.source is None:

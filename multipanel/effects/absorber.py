@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -67,11 +68,22 @@ class Absorber:
         penalties: Sequence[Penalty] | None = None,
     ) -> None:
         self.terms = tuple(terms)
-        self.weights = weights
         self.penalties = tuple([0.0] * len(terms) if penalties is None else penalties)
         self.order = _order_of_elimination(self.terms, self.penalties)
         self.solved_terms = [self.terms[at] for at in self.order]
         self.rows = Arrangement(self.solved_terms)
+        self._weigh(weights)
+
+    def reweighted(self, weights: Floats | None) -> Absorber:
+        """The same terms under other weights. The rows are not arranged again."""
+        other = copy.copy(self)
+        other._weigh(weights)
+        if self._iteration is not None and self._iteration[0] == self.system.product:
+            other._iteration = other.system.product, self._iteration[1]
+        return other
+
+    def _weigh(self, weights: Floats | None) -> None:
+        self.weights = weights
         self.system = ReducedSystem(self.rows, weights, [self.penalties[at] for at in self.order])
         self.grid = find_grid(self.solved_terms) if weights is None and self.system.size else None
         self._is_small = self.system.kernels is kernels.plain
@@ -87,15 +99,17 @@ class Absorber:
         stopping: Stopping = DEFAULT_STOPPING,
         start: Sequence[Floats] | None = None,
         starts_with_ones: bool = False,
+        overwrite: bool = False,
     ) -> Solution:
         """Fit the terms to each column. ``start`` takes the coefficients of an earlier solution.
 
         ``starts_with_ones`` promises that the first column is all ones, which may save its solve.
+        With ``overwrite``, the residuals may take the place of ``values``.
         """
         values, lead = self.rows.sort(values), self.system.lead
         skip = starts_with_ones and lead.transform is None and not lead.is_penalised
         # A sorted copy is ours, so the residuals can take its place.
-        residuals = np.empty(values.shape) if self.rows.places is None else values
+        residuals = np.empty(values.shape) if self.rows.places is None and not overwrite else values
         panels = [
             self._absorb_panel(values, columns, width, residuals, stopping, start)
             for columns, width in self.system.panels(values.shape[1], int(skip))

@@ -59,10 +59,20 @@ class Term:
         """Whether this term's intercepts can stand for all of ``other``."""
         return self.has_intercept and other.slopes is None and self.refines(other)
 
+    def take(self, rows: Ints) -> tuple[Term, Ints]:
+        """The term on some rows, given in rising order, and the levels that occur in them."""
+        codes = self.codes[rows]
+        counts = np.bincount(codes, minlength=self.n_levels)
+        recode, levels = np.cumsum(counts > 0, dtype=np.int32) - np.int32(1), counts.nonzero()[0]
+        slopes = None if self.slopes is None else self.slopes[rows]
+        return Term(
+            recode[codes], counts[levels], slopes, self.has_intercept, self.is_sorted
+        ), levels
+
     def level_weights(self, weights: Floats | None) -> Floats:
         if weights is None:
             return self.counts.astype(float)
-        return operations.group_sums(self.codes, self.n_levels, weights[:, None])[:, 0].copy()
+        return operations.level_sums(self.codes, self.n_levels, weights)
 
 
 class Arrangement:

@@ -25,6 +25,8 @@ class Feature(Enum):
     AVERAGES = "cce()"
     INTERACTIVE = "ife()"
     SMOOTH = "s()"
+    FAMILY = "family="
+    TRIALS = "trials="
     OFFSET = "offset()"
     WEIGHTS = "analytic weights"
     FREQUENCIES = "frequency weights"

@@ -116,7 +116,8 @@ def choose(method: str | None, features: Features) -> Estimator:
         fault = (
             f"cannot take {listed(extra, ' or ')}"
             if extra
-            else f"needs {listed(lacking, ' and ')} in the formula"
+            else f"needs {listed(lacking, ' and ')}"
+            + ("" if Feature.FAMILY in lacking else " in the formula")
         )
         raise UnsupportedError(f"Method {method} {fault}. These methods take this model: {names}.")
     return estimator

@@ -13,7 +13,7 @@ from multipanel.errors import IdentificationError, Note, count_of
 from multipanel.estimators.estimate import Estimate, RowData, Statistics
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Partialled, Problem
-from multipanel.formula import Effect, syntax
+from multipanel.formula import Effect, ModelSpec, syntax
 from multipanel.inference.scores import Scores
 from multipanel.kernels import operations
 
@@ -49,16 +49,12 @@ def estimate_of(
         else float(np.log(weights).sum()),
     )
     notes = [
-        *_regressor_notes(problem, partialled, fixed, unreported),
-        *_solver_notes(partialled, rank),
+        *regressor_notes(problem, partialled, fixed, unreported),
+        *([] if partialled.solution.converged else [not_converged(partialled.solution.iterations)]),
+        *rank_notes(rank),
     ]
     if sizes.is_exact_fit(ssr):
-        notes.append(
-            Note(
-                "The model fits the outcome exactly, so its standard errors are rounding noise. "
-                "Check that the effects or regressors do not define the outcome."
-            )
-        )
+        notes.append(exact_fit())
     scores = Scores(partialled.columns, residuals, fit.transform(), weights, problem.is_frequency)
     return Estimate(
         names=tuple(problem.names),
@@ -105,7 +101,7 @@ def absorbing_effects(
     return found
 
 
-def _regressor_notes(
+def regressor_notes(
     problem: Problem, partialled: Partialled, fixed: dict[Effect, Term], unreported: frozenset[int]
 ) -> Iterator[Note]:
     fit, sizes = partialled.fit, problem.magnitudes
@@ -135,9 +131,7 @@ def _regressor_notes(
             )
 
 
-def _solver_notes(partialled: Partialled, rank: Rank) -> Iterator[Note]:
-    if not partialled.solution.converged:
-        yield not_converged(partialled.solution.iterations)
+def rank_notes(rank: Rank) -> Iterator[Note]:
     if rank.kind != "exact":
         yield Note(
             f"The rank of the effects, {rank.value:,}, is {rank.kind}, because the exact one is "
@@ -150,6 +144,13 @@ def _solver_notes(partialled: Partialled, rank: Rank) -> Iterator[Note]:
         )
 
 
+def exact_fit() -> Note:
+    return Note(
+        "The model fits the outcome exactly, so its standard errors are rounding noise. "
+        "Check that the effects or regressors do not define the outcome."
+    )
+
+
 def not_converged(iterations: int) -> Note:
     return Note(
         f"The effects did not converge in {count_of(iterations, 'iteration')}, so these numbers "
@@ -157,16 +158,21 @@ def not_converged(iterations: int) -> Note:
     )
 
 
-def dynamic_notes(sample: Sample, always: bool = False) -> tuple[Note, ...]:
-    """Least squares is biased when a lagged outcome meets an effect that lasts over time."""
-    outcome, time = sample.spec.outcome.expression, sample.index.time
-    lagged = [
+def lagged_outcomes(spec: ModelSpec) -> list[str]:
+    """The regressors that are built from the outcome of another period."""
+    outcome = spec.outcome.expression
+    return [
         product.name
-        for product in sample.spec.regressors
+        for product in spec.regressors
         for variable in product.variables
         if syntax.functions_in(variable.expression) & syntax.SHIFTS
         and outcome in syntax.walk(variable.expression)
     ]
+
+
+def dynamic_notes(sample: Sample, always: bool = False) -> tuple[Note, ...]:
+    """Least squares is biased when a lagged outcome meets an effect that lasts over time."""
+    lagged, time = lagged_outcomes(sample.spec), sample.index.time
     lasts = always or any(time not in effect.grouping.columns for effect in sample.spec.effects)
     if not lagged or not lasts:
         return ()

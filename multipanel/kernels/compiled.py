@@ -305,6 +305,38 @@ def add_by_group(codes: Codes, values: Floats, scale: Floats | None, sums: Float
 
 
 @kernel
+def add_by_level(codes: Codes, values: Floats, sums: Floats) -> None:
+    for row in range(len(codes)):
+        sums[np.uint32(codes[row])] += values[row]
+
+
+@kernel
+def working_rows(
+    derivatives: tuple[Floats, Floats, Floats],
+    prior: Floats | None,
+    bounds: tuple[float, float],
+    weights: Floats,
+    residuals: Floats,
+    columns: Floats,
+) -> Floats:
+    losses, scores, curvatures = derivatives
+    least, longest = bounds
+    loss = absolute_loss = absolute_score = total = squares = capped = 0.0
+    last, reach = columns.shape[1] - 1, 1 / longest
+    for row in range(len(losses)):
+        score, factor = scores[row], 1.0 if prior is None else prior[row]
+        weight = least if curvatures[row] < least else curvatures[row]
+        if abs(score) * reach > weight:
+            weight, capped = abs(score) * reach, capped + 1
+        residual = score / weight
+        weights[row], residuals[row], columns[row, last] = weight * factor, residual, residual
+        loss, absolute_loss = loss + losses[row] * factor, absolute_loss + abs(losses[row]) * factor
+        absolute_score, total = absolute_score + abs(score) * factor, total + weight * factor
+        squares += score * factor * residual
+    return np.array([loss, absolute_loss, absolute_score, total, squares, capped])
+
+
+@kernel
 def cell_squares(starts: Ints, codes: Codes, weights: Floats | None, n_levels: int) -> Floats:
     cells, out = np.zeros(n_levels), np.zeros(len(starts) - 1)
     for group in range(len(out)):

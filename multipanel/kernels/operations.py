@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from itertools import islice
 from typing import TypeVar
@@ -22,6 +22,17 @@ WIDEST_OWN_GRAM = 48
 def add_up(parts: Sequence[Floats]) -> Floats:
     """Sum the blocks' results, in their order, into the first."""
     return reduce(lambda total, part: np.add(total, part, out=total), parts)
+
+
+def add_over_blocks(job: Callable[[slice], Floats | float], n_rows: int) -> Floats:
+    """The sum of a NumPy function of each block of rows. Overflow is for the caller to check."""
+
+    def quietly(block: slice) -> Floats | float:
+        with np.errstate(all="ignore"):
+            return job(block)
+
+    with np.errstate(all="ignore"):
+        return np.asarray(np.array(run_blocks(quietly, row_blocks(n_rows))).sum(axis=0))
 
 
 def read_only(array: NDArray[Scalar]) -> NDArray[Scalar]:
@@ -93,6 +104,18 @@ def group_sums(codes: Codes, n_groups: int, values: Floats, scale: Floats | None
         return sums
 
     return add_up(run_blocks(add, row_blocks(len(codes), n_groups)))[:, :width]
+
+
+def level_sums(codes: Codes, n_levels: int, values: Floats) -> Floats:
+    """Per level, the sum of one vector."""
+    backend, values = kernels.for_rows(len(codes)), read_only(values)
+
+    def add(block: slice) -> Floats:
+        sums = np.zeros(n_levels)
+        backend.add_by_level(codes[block], values[block], sums)
+        return sums
+
+    return add_up(run_blocks(add, row_blocks(len(codes), n_levels)))
 
 
 def tally(keys: Codes, span: int, keep: Mask | None = None) -> Codes:

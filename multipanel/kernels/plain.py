@@ -186,6 +186,36 @@ def add_by_group(codes: Codes, values: Floats, scale: Floats | None, sums: Float
         sums[: len(totals), column] += totals
 
 
+def add_by_level(codes: Codes, values: Floats, sums: Floats) -> None:
+    """Add each value to its level's sum."""
+    sums += np.bincount(codes, values, len(sums))
+
+
+def working_rows(
+    derivatives: tuple[Floats, Floats, Floats],
+    prior: Floats | None,
+    bounds: tuple[float, float],
+    weights: Floats,
+    residuals: Floats,
+    columns: Floats,
+) -> Floats:
+    """From each row's loss, score and curvature, the weights and residuals of a Newton step.
+
+    ``bounds`` are the least curvature and the longest residual, which more curvature enforces. The
+    residuals also go to the last of ``columns``. Returns the weighted sums of the loss, its size,
+    the score's size, the curvature and the score times the residual, and the rows at the bound.
+    """
+    loss, score, curvature = derivatives
+    least, longest = bounds
+    factor = np.ones(len(loss)) if prior is None else prior
+    curvature, needed = np.maximum(curvature, least), np.abs(score) * (1 / longest)
+    own = np.maximum(curvature, needed)
+    residuals[:] = columns[:, -1] = score / own
+    weights[:] = own * factor
+    sums = [part @ factor for part in (loss, np.abs(loss), np.abs(score), own, score * residuals)]
+    return np.array([*sums, np.count_nonzero(needed > curvature)])
+
+
 def cell_squares(starts: Ints, codes: Codes, weights: Floats | None, n_levels: int) -> Floats:
     """Per group, the sum over levels of the squared weight that the group has in the level."""
     block = slice(starts[0], starts[-1])

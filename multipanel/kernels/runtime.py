@@ -6,6 +6,7 @@ import os
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -38,7 +39,23 @@ class Runtime:
             return [job(item) for item in items]
         if self._pool is None:
             self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="multipanel")
-        return list(self._pool.map(job, items))
+        # One task per thread, since a task per block costs as much as a short kernel.
+        waiting, results = deque(enumerate(items)), dict[int, Result]()
+
+        def work() -> None:
+            while True:
+                try:
+                    at, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[at] = job(item)
+
+        try:
+            for task in [self._pool.submit(work) for _ in items[: self.threads]]:
+                task.result()
+        finally:
+            waiting.clear()
+        return [results[at] for at in range(len(items))]
 
     def tick(self, stage: str) -> None:
         if self._progress is False or time.monotonic() - self._started < PROGRESS_DELAY:

@@ -14,6 +14,8 @@ from multipanel.arrays import Floats
 from multipanel.data.sample import Recipe, Sample
 from multipanel.errors import Note, UnsupportedError, warn
 from multipanel.estimators.estimate import Estimate, Likelihood, RowData
+from multipanel.estimators.nonlinear.families import Family
+from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.options import Options
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
@@ -33,6 +35,7 @@ class FittedModel(Protocol):
     def exog_names(self) -> list[str]: ...
     @property
     def _sample(self) -> Sample: ...
+    def _for_callers(self) -> Self: ...
     def _without_data(self) -> Self: ...
     def _refit(self, method: str, options: Options, sample: Sample) -> Estimate: ...
 
@@ -88,15 +91,44 @@ class Fit:
     def null_vectors(self) -> tuple[Floats | None, ...]:
         return self.once("null", lambda: fitted_effects.null_vectors(self.model._sample))
 
-    def predict(self, data: Any, with_effects: bool) -> pd.Series:
-        estimate = self.estimate
+    def predict(self, data: Any, with_effects: bool, as_mean: bool = True) -> pd.Series:
+        family = self.recipe.family
+        if family is None or not as_mean:
+            return self._predict_index(data, with_effects)
+        assert isinstance(family, Family)
+        index = self._predict_index(data, with_effects)
+        with np.errstate(all="ignore"):
+            # A finite stand-in for the limits, at which some links cannot be evaluated.
+            mean = family.mean(index.to_numpy().clip(-1e100, 1e100))
+        if data is not None:
+            return pd.Series(mean * prediction.trials(self.recipe, data), index.index)
+        sample = self.model._sample
+        trials = (
+            1.0
+            if sample.trials is None
+            else sample.layout.in_callers_order(sample.trials).to_numpy()
+        )
+        return pd.Series(mean * trials, index.index)
+
+    def _predict_index(self, data: Any, with_effects: bool) -> pd.Series:
+        estimate, limits = self.estimate, None
+        if isinstance(estimate, IndexEstimate) and with_effects:
+            if data is None:
+                rows = self.rows("predict() without data")
+                assert isinstance(rows, IndexRows)
+                return self.model._sample.layout.in_callers_order(rows.fit.index)
+            limits = estimate.limits
         if estimate.fitted_params is None:
             raise UnsupportedError(
                 f"This {self.method} fit does not estimate the outcome's level, so it "
                 "cannot predict. "
                 "Use method='within'."
             )
-        params = estimate.fitted_params if with_effects else np.nan_to_num(estimate.params)
+        params = (
+            estimate.fitted_params
+            if with_effects or self.recipe.family
+            else np.nan_to_num(estimate.params)
+        )
         # An estimator may have put an intercept before the recipe's columns.
         added, params = np.split(params, [len(params) - len(self.recipe.design.columns)])
         if data is None:
@@ -118,7 +150,9 @@ class Fit:
         effects = estimate.effects if with_effects else None
         null = () if effects is None else self.null_vectors()
         with running(self.threads):
-            return added.sum() + prediction.predict(self.recipe, data, params, effects, null)
+            return added.sum() + prediction.predict(
+                self.recipe, data, params, effects, null, limits
+            )
 
     def without_data(self) -> Fit:
         if self.estimate.effects is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from multipanel.arrays import Floats, Ints, Mask
 from multipanel.data import keys
-from multipanel.data.build import sum_offsets
+from multipanel.data.build import read_trials, sum_offsets
 from multipanel.data.columns import Numbers, as_labels
 from multipanel.data.design import Design, Values
 from multipanel.data.evaluator import Categories, Evaluator, Value
@@ -18,6 +18,8 @@ from multipanel.data.sample import EffectRecipe, Recipe
 from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, Note, count_of, warn
+from multipanel.estimators.nonlinear.screening import NEVER, Limits
+from multipanel.estimators.nonlinear.separation import MOVED
 from multipanel.formula import Variable
 
 ESTIMABLE = 1e-5
@@ -29,8 +31,12 @@ def predict(
     params: Floats,
     effects: tuple[Floats, ...] | None,
     null: tuple[Floats | None, ...],
+    limits: Limits | None = None,
 ) -> pd.Series:
-    """One value for each row of ``data``. Without ``effects``, only the regressors' part."""
+    """One value for each row of ``data``. Without ``effects``, only the regressors' part.
+
+    A row that lies at one of the ``limits`` gets an infinite value.
+    """
     workspace = Workspace(Source(data), recipe.index)
     n_rows = workspace.source.n_rows
     designs = [recipe.design, *(effect.design for effect in recipe.effects if effects is not None)]
@@ -43,11 +49,54 @@ def predict(
     with np.errstate(invalid="ignore"):
         for coefficient, column in zip(params, recipe.design.build(values, n_rows), strict=True):
             total += coefficient * column
+        sides = np.zeros(n_rows) if limits is None else _limit_sides(limits, workspace, values)
+        sides[~np.isfinite(total)] = 0
         if effects is not None:
-            notes += _add_effects(total, recipe, workspace, values, effects, null)
+            notes += _add_effects(
+                total, recipe, workspace, values, zip(effects, null, strict=True), sides == 0
+            )
     total[np.isinf(total)] = np.nan
+    total[sides != 0] = sides[sides != 0] * np.inf
+    if recipe.family and not recipe.family.is_binomial and (sides > 0).any():
+        total[sides > 0] = np.nan
+        notes.append(_no_prediction(sides > 0, "a mean that separation makes infinite"))
     warn(notes)
     return pd.Series(total, workspace.source.row_labels)
+
+
+def trials(recipe: Recipe, data: Any) -> Floats | float:
+    """What turns a probability into an expected count."""
+    if not isinstance(recipe.trials, str):
+        return recipe.trials or 1.0
+    workspace = Workspace(Source(data), recipe.index)
+    if recipe.trials not in workspace.source:
+        raise DataError(
+            f"Predictions are expected counts, so the data need the column {recipe.trials!r}. Set "
+            "it to 1 for probabilities."
+        )
+    return read_trials(workspace, recipe.trials)[1]
+
+
+def _limit_sides(limits: Limits, workspace: Workspace, values: Values) -> Floats:
+    """-1 or 1 for a row whose index tends to that side's infinity, and else 0."""
+    recipe, n_rows = limits.recipe, workspace.source.n_rows
+    levels = [_match_levels(effect, workspace)[0] for effect in recipe.effects]
+    rounds, sides = np.full(n_rows, NEVER), np.zeros(n_rows)
+    for own, by_level, level_sides in zip(levels, limits.rounds, limits.sides, strict=True):
+        sides = np.where(by_level[own] < rounds, level_sides[own], sides)
+        rounds = np.minimum(rounds, by_level[own])
+    for direction in limits.directions:
+        moves = np.zeros(n_rows)
+        for step, column in zip(direction.params, recipe.design.build(values, n_rows), strict=True):
+            moves += step * column
+        for effect, own, steps in zip(recipe.effects, levels, direction.effects, strict=True):
+            for k, column in enumerate(effect.design.build(values, n_rows)):
+                moves += steps[own, k] * column
+        is_moved = (direction.number < rounds) & (np.abs(moves) > MOVED)
+        sides[is_moved], rounds[is_moved] = np.sign(moves[is_moved]), direction.number
+    for own in levels:
+        sides[own < 0] = 0
+    return sides
 
 
 def _evaluate(recipe: Recipe, designs: list[Design], evaluator: Evaluator) -> dict[Variable, Value]:
@@ -82,13 +131,14 @@ def _add_effects(
     recipe: Recipe,
     workspace: Workspace,
     values: Values,
-    effects: tuple[Floats, ...],
-    null: tuple[Floats | None, ...],
+    effects: Iterable[tuple[Floats, Floats | None]],
+    is_open: Mask,
 ) -> Iterator[Note]:
+    """``effects`` pairs the estimates with their null vectors. Only open rows get a note."""
     drift: Any = np.zeros((len(total), 1))
-    for effect, estimates, directions in zip(recipe.effects, effects, null, strict=True):
+    for effect, (estimates, directions) in zip(recipe.effects, effects, strict=True):
         levels, is_missing = _match_levels(effect, workspace)
-        is_new = (levels < 0) & ~is_missing
+        is_new = (levels < 0) & ~is_missing & is_open
         for k, column in enumerate(effect.design.build(values, len(total))):
             total += np.where(levels < 0, 0.0, estimates[levels, k]) * column
             if directions is not None:
@@ -99,7 +149,7 @@ def _add_effects(
             yield _no_prediction(
                 is_new, f"a level of {effect.effect} that is not in the fitted sample"
             )
-    unidentified = (np.abs(drift).max(axis=1) > ESTIMABLE) & ~np.isnan(total)
+    unidentified = (np.abs(drift).max(axis=1) > ESTIMABLE) & ~np.isnan(total) & is_open
     if unidentified.any():
         total[unidentified] = np.nan
         yield _no_prediction(

@@ -31,7 +31,7 @@ class Request:
     """``groups`` holds groupings or the caller's own arrays, and ``time`` a name or an array.
 
     ``style`` names the small-sample rule: a value of ``small_sample=``, or one of plm's two.
-    ``keywords`` are the rest of ``cov_kwds``.
+    ``keywords`` are the rest of ``cov_kwds``. ``is_default`` says that no kind was named.
     """
 
     kind: str
@@ -44,6 +44,7 @@ class Request:
     repair: bool = True
     keywords: Mapping[str, Any] = field(default_factory=dict)
     resolved: dict[object, Any] = field(default_factory=dict)
+    is_default: bool = False
 
     def resolve(self, name: object, read: Callable[[], Value]) -> Value:
         """Read codes or periods from the data once, so that later tests need no data."""
@@ -95,6 +96,7 @@ def read_request(
         keywords.pop("maxlags", None),
         keywords.pop("repair", True),
         keywords,
+        is_default=cov_type is None and cluster is None,
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import overload
@@ -63,7 +64,10 @@ class ResultSet(Sequence[Results]):
             yield (f"Variance of {name}", *cells)
         yield ("Method", *(r.method for r in self))
         yield ("Observations", *(f"{r.nobs:,}" for r in self))
-        yield ("R-squared", *(f"{r.rsquared:.4f}" for r in self))
+        for title, name in (("R-squared", "rsquared"), ("Pseudo-R-squared", "prsquared")):
+            shares = [getattr(r, name) for r in self]
+            if not all(map(math.isnan, shares)):
+                yield (title, *("" if math.isnan(share) else f"{share:.4f}" for share in shares))
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -77,6 +81,7 @@ def _describe(result: Results) -> str:
     weights = recipe.weights and f"weights {recipe.weights}"
     parts = (
         str(recipe.spec),
+        recipe.family and f"family {recipe.family.name}",
         describe_index(recipe.index),
         weights,
         result._covariance.description,

@@ -13,25 +13,32 @@ from scipy.linalg import block_diag
 
 from multipanel.arrays import Floats
 from multipanel.data.design import INTERCEPT
-from multipanel.errors import Note, warn
+from multipanel.errors import Note, check_choice, warn
+from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.inference import restrictions as linear
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult
 from multipanel.kernels.runtime import running
-from multipanel.results import fitted_effects
+from multipanel.results import families, fitted_effects
 from multipanel.results.covariances import Covariances
 from multipanel.results.delta import delta_test
 from multipanel.results.effect_inference import infer_effects
 from multipanel.results.fit import Fit, FittedModel
 from multipanel.results.hausman import regression_test
+from multipanel.results.margins import MarginalEffects, marginal_effects
 from multipanel.results.request import Request, read_request
 from multipanel.results.summary import summarize
 from multipanel.results.tables import Summary
 
 
 def make_results(fit: Fit, request: Request) -> Results:
-    covariances = Covariances.of(fit, request, "A covariance")
-    return Results(fit, request, covariances.of_estimates(), covariances.df_resid)
+    request = families.settle_request(fit, request)
+    covariances = families.family_covariances(fit, request, "A covariance")
+    is_linear = not isinstance(fit.estimate, IndexEstimate)
+    covariance = (
+        covariances.of_estimates() if is_linear else families.family_covariance(covariances)
+    )
+    return Results(fit, request, covariance, covariances.df_resid)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +59,7 @@ class Results:
 
     @property
     def model(self) -> FittedModel:
-        return self._fit.model
+        return self._fit.model._for_callers()
 
     @property
     def method(self) -> str:
@@ -132,12 +139,14 @@ class Results:
 
     @property
     def ssr(self) -> float:
-        """The weighted sum of the squares of ``resid``."""
+        """The weighted sum of the squares of ``resid``; NaN unless the model is linear."""
         return self._fit.estimate.statistics.ssr
 
     @property
     def scale(self) -> float:
-        """The variance of the idiosyncratic error."""
+        """The variance of the idiosyncratic error, or another family's dispersion."""
+        if isinstance(self._fit.estimate, IndexEstimate):
+            return self._fit.estimate.statistics.variance or 0.0
         return self._fit.estimate.variances.get("residual", self.ssr / self.df_resid)
 
     @property
@@ -155,6 +164,18 @@ class Results:
     def rsquared_within(self) -> float:
         """The share of the variation within the effects that the regressors explain."""
         return self._fit.estimate.statistics.rsquared_within
+
+    @property
+    def deviance(self) -> float:
+        """Twice the log-likelihood's gap to a perfect fit, unscaled; ``ssr`` if linear."""
+        estimate = self._fit.estimate
+        return estimate.deviance if isinstance(estimate, IndexEstimate) else self.ssr
+
+    @property
+    def prsquared(self) -> float:
+        """The share of a constant's deviance that the model explains; NaN if it is linear."""
+        estimate = self._fit.estimate
+        return estimate.prsquared if isinstance(estimate, IndexEstimate) else math.nan
 
     @property
     def llf(self) -> float:
@@ -181,7 +202,8 @@ class Results:
     @property
     def variance_components(self) -> pd.Series:
         """The variances of ``"i"``, of a slope ``"i|x"`` and so on, and the ``"residual"`` one."""
-        return pd.Series({**self._fit.estimate.variances, "residual": self.scale}, name="variance")
+        residual = {"residual": self.scale} if self._fit.recipe.family is None else {}
+        return pd.Series({**self._fit.estimate.variances, **residual}, name="variance", dtype=float)
 
     @property
     def cov_re(self) -> pd.DataFrame:
@@ -201,6 +223,8 @@ class Results:
     def fittedvalues(self) -> pd.Series:
         """The fit, with all fixed and predicted random effects, and any offset."""
         rows = self._fit.rows("fittedvalues")
+        if isinstance(rows, IndexRows):
+            return self._by_row(rows.fit.fitted())
         return self._by_row(
             rows.outcome - rows.residuals + (0 if rows.offset is None else rows.offset)
         )
@@ -287,17 +311,36 @@ class Results:
         tables = self._fit.effect_tables()
         if constraint is None and contrast is None:
             return fitted_effects.present(self._fit.recipe, tables, grouping, detail)
-        covariances = Covariances.of(self._fit, self._request, "The standard error of an effect")
+        covariances = families.family_covariances(self._fit, self._request, "An effect's error")
         with running(self._fit.threads):
             return infer_effects(covariances, grouping, constraint, contrast, detail)
 
-    def predict(self, data: Any = None, *, effects: bool = True) -> pd.Series:
+    def predict(self, data: Any = None, *, effects: bool = True, which: str = "mean") -> pd.Series:
         """One prediction for each row of ``data``; without data, for each fitted row.
 
         A new level of a fixed effect gives NaN and a warning; a new random effect is 0.
-        With ``effects=False`` the prediction leaves out all effects.
+        With ``effects=False`` the prediction leaves out all effects. ``which="linear"`` gives
+        another family's index in place of its mean.
         """
-        return self.fittedvalues if data is None and effects else self._fit.predict(data, effects)
+        check_choice("which", which, ("mean", "linear"))
+        if data is None and effects and (which == "mean" or self._fit.recipe.family is None):
+            return self.fittedvalues
+        return self._fit.predict(data, effects, which == "mean")
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", *, dummy: bool = True
+    ) -> MarginalEffects:
+        """Each regressor's average partial effect on the mean, under the result's covariance.
+
+        With ``dummy``, a column of 0 and 1 gets the change between them in place of a derivative.
+
+        >>> import multipanel as mp
+        >>> result = mp.fit("I(y > 0) ~ x1 + x2 + fe(i)", mp.datasets.simulate(), family="logit")
+        >>> result.get_margeff().margeff.round(1).tolist()
+        [0.2, -0.1]
+        """
+        with running(self._fit.threads):
+            return marginal_effects(self._fit, self._request, self._covariance, at, method, dummy)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of coefficients, the effects, the tests and every note."""
@@ -318,6 +361,7 @@ class Results:
         """The statistics of the fit, as one row."""
         names = "method cov_type nobs df_model df_resid rsquared rsquared_adj rsquared_within"
         names += " ssr scale fvalue f_pvalue llf aic bic converged"
+        names += "" if self._fit.recipe.family is None else " deviance prsquared"
         return pd.DataFrame([{name: getattr(self, name) for name in names.split()}])
 
     def without_data(self) -> Results:
@@ -362,7 +406,7 @@ class Results:
         observations = self._fit.rows("This").observations
         if observations is not None and observations.labels is not None:
             return pd.Series(values, observations.labels.copy(), copy=True)
-        return self.model._sample.layout.in_callers_order(
+        return self._fit.model._sample.layout.in_callers_order(
             values, None if observations is None else observations.rows
         )
 

@@ -38,7 +38,9 @@ class Summarised(Protocol):
 def summarize(
     result: Summarised, fit: Fit, covariance: Covariance, tests: Sequence[TestResult], alpha: float
 ) -> Summary:
-    tables = [_coefficients(result.tidy(alpha), covariance, alpha)] if fit.estimate.names else []
+    tables = (
+        [coefficient_table(result.tidy(alpha), covariance, alpha)] if fit.estimate.names else []
+    )
     if fit.recipe.spec.random:
         tables.append(_variances(result.variance_components, fit))
     remarks = [f"{test.name}: {test.outcome()} (H0: {test.null})" for test in tests]
@@ -91,11 +93,13 @@ def describe_index(index: PanelIndex) -> str:
     return ", ".join(parts)
 
 
-def _coefficients(tidy: pd.DataFrame, covariance: Covariance, alpha: float) -> Table:
+def coefficient_table(
+    tidy: pd.DataFrame, covariance: Covariance, alpha: float, title: str = "coef"
+) -> Table:
     letter = "z" if covariance.df is None else "t"
     header = (
         "",
-        "coef",
+        title,
         "std err",
         letter,
         f"P>|{letter}|",

@@ -61,6 +61,11 @@ CASES = [
     *(("gram", (normal(N, width), WEIGHTS)) for width in (1, 4, 7, 10)),
     ("combine_columns", (normal(N, 3), normal(3), WEIGHTS, normal(N))),
     ("add_by_group", (CODES[0], normal(N, 6), WEIGHTS, normal(LEVELS, 8))),
+    ("add_by_level", (CODES[0], normal(N), normal(LEVELS))),
+    *(
+        ("working_rows", (tuple(normal(3, N)), prior, (0.1, 5.0), *normal(2, N), normal(N, 3)))
+        for prior in (None, WEIGHTS)
+    ),
     ("cell_squares", (STARTS[5:40], CODES[0], WEIGHTS, LEVELS)),
     (
         "contract",

@@ -1,0 +1,83 @@
+"""What a fit of another family hands to results, beyond what every estimate has."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from multipanel.arrays import Floats
+from multipanel.data.sample import Sample
+from multipanel.errors import Note
+from multipanel.estimators.estimate import Estimate, RowData
+from multipanel.estimators.nonlinear.fitting import IndexFit
+from multipanel.estimators.nonlinear.screening import Limits
+from multipanel.formula import Grouping
+from multipanel.inference.outcomes import TestResult
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class FamilyDetails:
+    """``alpha`` is the negative binomial's overdispersion, and ``park_test`` needs the log link.
+
+    ``null_deviance`` is that of a constant and the offset. After a bias correction,
+    ``uncorrected`` holds the maximum-likelihood estimates.
+    """
+
+    family: str
+    null_deviance: float
+    pearson_chi2: float
+    alpha: float | None
+    park_test: TestResult
+    uncorrected: pd.Series | None
+    effects_rank: int
+    iterations: int
+
+
+@dataclass(frozen=True, eq=False)
+class ClusteredMeat:
+    """A corrected sum of the clusters' outer products, in the coordinates of the scores."""
+
+    grouping: Grouping
+    matrix: Floats
+    description: str
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """Corrected coefficients of the regressors that were kept, and how they came about."""
+
+    params: Floats
+    description: str
+    notes: tuple[Note, ...] = ()
+    meat: ClusteredMeat | None = None
+    converged: bool = True
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IndexRows(RowData):
+    """``fit`` is at the reported estimates, and its sample lacks the separated rows.
+
+    ``total_weight`` counts those rows too. A jackknife keeps the ``original`` sample, with them.
+    ``leverage_obstacle`` says why the scores do not describe the whole regression, if they do not.
+    """
+
+    fit: IndexFit
+    total_weight: float
+    original: Sample | None = None
+    leverage_obstacle: str | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class IndexEstimate(Estimate):
+    """``default_covariance`` holds the options that apply where the caller names no covariance."""
+
+    title: str
+    deviance: float
+    pearson: float
+    prsquared: float
+    limits: Limits | None
+    default_covariance: Mapping[str, Any]
+    meat: ClusteredMeat | None = None
