@@ -1,6 +1,6 @@
 """Bias, coverage and test size: ``python -m benchmarks.validity [DRAWS [LABEL ...]]``.
 
-Every design is a 20 x 20 x 10 panel without self flows, of which 70% of the rows are kept.
+Every linear design is a 20 x 20 x 10 panel without self flows, of which 70% of the rows are kept.
 """
 
 import sys
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import multipanel as mp
+from benchmarks import outcomes
 
 PAIRS = {"i:j": 1.0, "i:t": 0.5, "j:t": 0.25}
 FIXED = " + fe(i:j) + fe(i:t) + fe(j:t)"
@@ -34,6 +35,8 @@ class Design:
     """Dependent noise. Each regressor and the error gain a draw of their own."""
     slopes: tuple[str, ...] = ()
     """The groupings over which the slope of x1 varies, each with a variance of 0.25."""
+    data: Callable[[int], pd.DataFrame] | None = None
+    """By seed, the panel of another family, in place of the linear one."""
 
 
 def by_origin(data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
@@ -156,6 +159,10 @@ DESIGNS = [
     ),
     Design("within, dyadic", " + fe(t)", {"t": 1.0}, 0.5, {"cov_type": "dyadic"}, shocks=by_member),
     Design("within, conley", " + fe(t)", {"t": 1.0}, 0.5, CONLEY, shocks=by_distance),
+    *(
+        Design(label, terms, {}, options=options, data=data)
+        for label, terms, data, options in outcomes.designs()
+    ),
 ]
 
 
@@ -163,6 +170,8 @@ def draw(design: Design, seed: int) -> dict[str, float]:
     data = mp.datasets.simulate(
         effects=design.effects, correlation=design.correlation, keep=0.7, self_flows=False, rng=seed
     )
+    if design.data:
+        data = design.data(seed)
     if design.spread:
         rng = np.random.default_rng([seed, 1])
         scales = rng.lognormal(0, design.spread, data.i.max() + 1)
