@@ -10,6 +10,8 @@ from functools import partial
 import pandas as pd
 
 from multipanel.diagnostics.effect_tests import effects
+from multipanel.diagnostics.homogeneity import slopes_test
+from multipanel.diagnostics.variance_tests import lr_test
 from multipanel.diagnostics.lm_tests import lm_test
 from multipanel.diagnostics.null_model import Study
 from multipanel.diagnostics.pooling import poolability_test
@@ -47,6 +49,14 @@ def _effects(study: Study) -> list[str]:
     return names if len(names) > 1 else []
 
 
+def _random(study: Study) -> list[str]:
+    return list(dict.fromkeys(str(effect.grouping) for effect in study.result.model.spec.random))
+
+
+def _with_slopes(study: Study) -> list[str]:
+    return list(dict.fromkeys(str(e.grouping) for e in study.result.model.spec.effects if e.slopes))
+
+
 def _dimensions(study: Study) -> list[str]:
     """The unit and the time, or without an index the groupings of the effects."""
     index = study.result._fit.recipe.index
@@ -69,6 +79,8 @@ CHECKS = [
     Check("lm: breusch_pagan", partial(lm_test, kind="breusch_pagan")),
     Check("lm: king_wu", partial(lm_test, kind="king_wu")),
     Check("lm: ghm", partial(lm_test, kind="ghm")),
+    Check("lr", lr_test, _random, is_costly=True),
+    Check("slopes", slopes_test, _with_slopes, is_costly=True),
     Check("poolability", poolability_test, _dimensions, is_costly=True),
     _serial("wooldridge", is_costly=False),
     _serial("breusch_godfrey"),

@@ -140,3 +140,8 @@ class Estimate:
     variance_errors: Mapping[str, float] = field(default_factory=dict)
     facts: tuple[tuple[str, str], ...] = ()
     tests: tuple[TestResult, ...] = ()
+
+
+def without_rows(details: object) -> object:
+    """A record that holds rows offers ``_without_data``."""
+    return getattr(details, "_without_data", lambda: details)()

@@ -25,6 +25,7 @@ MOST_SOLVES = 3_000
 WEBB_UP_TO = 12
 # Tests under these hold their size with fewer clusters than plain clustered ones do.
 FEW_FOR_ADJUSTED = 5
+FEW_FOR_PAIRS = 30
 BY_REFITS = ", by refits"
 ONLY_SLOPES = "The pairs bootstrap covers only the estimates, so this rests on clustered errors."
 
@@ -110,7 +111,7 @@ def bootstrap(setting: Setting, scores: Scores, classical: Covariance) -> Covari
     draws = refits.pairs(setting, clusters, keywords.get("reps") or 999, notes)
     draws -= draws.mean(axis=0)
     return replace(
-        _started(setting, classical, "bootstrap", FEW_GROUPS, iter(notes)),
+        _started(setting, classical, "bootstrap", FEW_FOR_PAIRS, iter(notes)),
         description=f"pairs bootstrap over {setting.ways}, {len(draws):,} draws",
         inner=draws.T @ draws / (len(draws) - 1),
         is_refitted=True,

@@ -126,6 +126,11 @@ class Forms:
                 "With this convention, the effects beside re() terms have no standard errors. "
                 "Leave out convention=."
             )
+        if len(covariances.estimate.names) > len(covariances.sample.names):
+            raise UnsupportedError(
+                "The effects of this fit hold a part of the regressors that the method added, so "
+                "they have no standard errors. Add those regressors to the data as columns."
+            )
         if covariances.rows.observations is not None or not regression.absorbs_fixed_terms():
             raise UnsupportedError(
                 "The effects of this fit have no standard errors, since it does not solve a "

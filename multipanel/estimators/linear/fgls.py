@@ -21,7 +21,7 @@ from multipanel.errors import (
     check_choice,
     count_of,
 )
-from multipanel.estimators.estimate import Estimate, Likelihood
+from multipanel.estimators.estimate import Estimate, Likelihood, without_rows
 from multipanel.estimators.features import Feature
 from multipanel.estimators.group_variances import GroupVariances, group_variances
 from multipanel.estimators.linear.ols import fit_ols
@@ -77,6 +77,9 @@ class FglsDetails:
     _variances: Floats
     n_pooled: int
     weighted: Any
+
+    def _without_data(self) -> FglsDetails:
+        return replace(self, weighted=without_rows(self.weighted))
 
     @property
     def group_variances(self) -> pd.Series:
