@@ -17,7 +17,6 @@ from multipanel.errors import Note, UnsupportedError, warn
 from multipanel.estimators import registry
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature
-from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.options import Options
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
@@ -34,8 +33,7 @@ class Model:
     _options: SampleOptions
     _needs: Needs
     _features: frozenset[Feature]
-    _lacks_separated_rows: bool = False
-    _withholds_rows: bool = False
+    _lacks_rows: bool = False
 
     @property
     def spec(self) -> ModelSpec:
@@ -97,20 +95,11 @@ class Model:
 
     @property
     def _sample(self) -> Sample:
-        if self._withholds_rows:
-            raise UnsupportedError(
-                "This test is for linear models, and the result has another family. Test its "
-                "coefficients with wald_test(), or fit the model without family=."
-            )
         if self._rows is None:
             raise UnsupportedError(
                 "This model's rows were removed by without_data(). Build it again."
             )
         return self._rows
-
-    def _for_callers(self) -> Model:
-        """As a result shows it. Tests that read rows from it take them for a linear model's."""
-        return self if self._recipe.family is None else replace(self, _withholds_rows=True)
 
     def _without_data(self) -> Model:
         return replace(self, _rows=None, _options=self._bare_options())
@@ -125,13 +114,11 @@ class Model:
 
     def _suited_to(self, needs: Needs) -> Model:
         """This model, or the same on other rows if the fit needs more columns or its singletons."""
-        if self._withholds_rows:
-            return replace(self, _withholds_rows=False)._suited_to(needs)
         sample = self._sample
         by_choice = self._options.singletons is None and bool(self.spec.fixed)
         differs = by_choice and needs.keeps_singletons != self._needs.keeps_singletons
         differs &= SINGLETON in sample.dropped or not needs.keeps_singletons
-        differs |= self._lacks_separated_rows
+        differs |= self._lacks_rows
         if not differs and all(map(sample.knows, needs.groupings)):
             return self
         return build_model(self.spec, sample.workspace("This fit"), self._options, needs)
@@ -144,13 +131,13 @@ class Model:
         sample, estimator = self._sample, plan.estimator
         estimate = estimator.fit(sample, plan.options)
         model, dropped = self, Counter(sample.dropped) + Counter(estimate.dropped)
-        if isinstance(estimate.rows, IndexRows) and estimate.rows.fit.sample is not sample:
-            sample = estimate.rows.fit.sample
-            model = replace(self, _recipe=sample.recipe, _rows=sample, _lacks_separated_rows=True)
+        if estimate.rows and (own := estimate.rows.own_sample) and own is not sample:
+            sample = own
+            model = replace(self, _recipe=sample.recipe, _rows=sample, _lacks_rows=True)
         fit = Fit(
             model=model,
             method=estimator.name,
-            title=estimate.title if isinstance(estimate, IndexEstimate) else estimator.title,
+            title=estimate.title or estimator.title,
             estimate=estimate,
             recipe=sample.recipe,
             n_rows=sample.layout.n_rows,

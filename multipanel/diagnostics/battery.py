@@ -11,11 +11,11 @@ import pandas as pd
 
 from multipanel.diagnostics.effect_tests import effects
 from multipanel.diagnostics.homogeneity import slopes_test
-from multipanel.diagnostics.variance_tests import lr_test
 from multipanel.diagnostics.lm_tests import lm_test
 from multipanel.diagnostics.null_model import Study
 from multipanel.diagnostics.pooling import poolability_test
 from multipanel.diagnostics.serial_tests import serial_test
+from multipanel.diagnostics.variance_tests import lr_test
 from multipanel.errors import MultipanelError, MultipanelWarning, check_choice
 from multipanel.formula.tokens import quote
 from multipanel.inference.outcomes import TestResult

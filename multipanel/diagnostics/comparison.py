@@ -66,6 +66,12 @@ def check_comparable(one: Results, other: Results) -> None:
             f"The fits explain {specs[0].outcome} and {specs[1].outcome}. Compare fits of "
             "one outcome."
         )
+    families = [getattr(result._fit.recipe.family, "name", "gaussian") for result in (one, other)]
+    if families[0] != families[1]:
+        raise DataError(
+            f"The fits are of the {' and '.join(families)} families, whose coefficients do not "
+            "compare. Fit both with one family."
+        )
     if one._fit.recipe.weights != other._fit.recipe.weights:
         raise DataError(
             "The fits have different weights, so they do not compare. Weight them alike."

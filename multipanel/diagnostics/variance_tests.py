@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from multipanel.api import Model
 from multipanel.arrays import Floats
 from multipanel.diagnostics.comparison import check_comparable
-from multipanel.diagnostics.null_model import LINEAR, NotApplicable, Study, with_notes
+from multipanel.diagnostics.null_model import NotApplicable, Study, with_notes
 from multipanel.effects.absorber import evaluate
 from multipanel.errors import Note, OptionError, check_choice
-from multipanel.estimators.features import Feature
 from multipanel.estimators.mixed.cone import scaled_solve
 from multipanel.estimators.mixed.fitting import Mixed, MixedOptions
 from multipanel.estimators.mixed.likelihood import Deviance
@@ -36,6 +34,7 @@ LR = "Likelihood-ratio test"
 WALD = "Wald test of variances"
 # Two deviances that differ by less are one optimum.
 SAME = 1e-7
+OF_ALL_ROWS = {"ols", "within", "ml", "reml", "laplace", "quadrature"}
 
 Chosen = dict[Effect, list[int]]
 """The columns of each random term whose variances are tested."""
@@ -200,7 +199,8 @@ def _compare_fits(one: Results, other: Results, kind: str) -> TestResult:
     faults = {
         "a fit has no log-likelihood": math.isnan(low.value + high.value),
         "the fits use different rows; pass singletons='keep' to both": small.nobs != full.nobs,
-        "the fits are of different families": bool((_features(small) ^ _features(full)) - LINEAR),
+        "the likelihoods are of different kinds": small.method != full.method
+        and not {small.method, full.method} <= OF_ALL_ROWS,
         "neither model is nested in the other": not count
         or not variances[0] <= variances[1]
         or not _is_nested(small, full),
@@ -217,11 +217,6 @@ def _compare_fits(one: Results, other: Results, kind: str) -> TestResult:
     if small.cov_type != "nonrobust" or full.cov_type != "nonrobust":
         notes.append(Note("This test trusts the likelihood, unlike a robust covariance."))
     return with_notes(test, notes)
-
-
-def _features(result: Results) -> frozenset[Feature]:
-    assert isinstance(result.model, Model)
-    return result.model._features
 
 
 def _is_nested(small: Results, full: Results) -> bool:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import pandas as pd
 
 from multipanel.arrays import Codes, Floats, Ints
 from multipanel.data.design import INTERCEPT
+from multipanel.data.sample import Sample
 from multipanel.effects import Rank, Term
 from multipanel.errors import Note
 from multipanel.inference.outcomes import TestResult
@@ -111,6 +112,11 @@ class RowData:
     observations: Observations | None = None
     alternative: Alternative | None = None
 
+    @property
+    def own_sample(self) -> Sample | None:
+        """Where the estimator left rows out, the sample of the others."""
+        return None
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -120,7 +126,8 @@ class Estimate:
     the coordinates that ``root`` maps to the estimates. ``fitted_params`` multiply the regressors
     in a prediction, beside ``effects``: one array per effect of the recipe, by level and slope, in
     any normalisation. Either is None where the method cannot give it. A summary also prints
-    ``facts``, each a label and a text, and ``tests``.
+    ``facts``, each a label and a text, and ``tests``, under a ``title`` if the registry's is
+    too general. ``default_covariance`` holds the options that apply where the caller names none.
     """
 
     names: tuple[str, ...]
@@ -140,6 +147,8 @@ class Estimate:
     variance_errors: Mapping[str, float] = field(default_factory=dict)
     facts: tuple[tuple[str, str], ...] = ()
     tests: tuple[TestResult, ...] = ()
+    title: str | None = None
+    default_covariance: Mapping[str, Any] | None = None
 
 
 def without_rows(details: object) -> object:

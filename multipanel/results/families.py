@@ -32,7 +32,7 @@ WITHOUT_LEVERAGE = (
 
 def settle_request(fit: Fit, request: Request) -> Request:
     """The estimator's own default, if the caller named no covariance."""
-    if not request.is_default or not isinstance(fit.estimate, IndexEstimate):
+    if not request.is_default or fit.estimate.default_covariance is None:
         return request
     given = {"small_sample": request.small_sample, "convention": request.convention}
     return read_request(fit.recipe.spec, **{**fit.estimate.default_covariance, **given})

@@ -13,7 +13,7 @@ import pandas as pd
 from multipanel.arrays import Floats
 from multipanel.data.sample import Recipe, Sample
 from multipanel.errors import Note, UnsupportedError, warn
-from multipanel.estimators.estimate import Estimate, Likelihood, RowData
+from multipanel.estimators.estimate import Estimate, Likelihood, RowData, without_rows
 from multipanel.estimators.nonlinear.families import Family
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.options import Options
@@ -35,7 +35,6 @@ class FittedModel(Protocol):
     def exog_names(self) -> list[str]: ...
     @property
     def _sample(self) -> Sample: ...
-    def _for_callers(self) -> Self: ...
     def _without_data(self) -> Self: ...
     def _refit(self, method: str, options: Options, sample: Sample) -> Estimate: ...
 
@@ -127,7 +126,7 @@ class Fit:
         params = (
             estimate.fitted_params
             if with_effects or self.recipe.family
-            else np.nan_to_num(estimate.params)
+            else np.nan_to_num(estimate.params[: len(estimate.fitted_params)])
         )
         # An estimator may have put an intercept before the recipe's columns.
         added, params = np.split(params, [len(params) - len(self.recipe.design.columns)])
@@ -158,7 +157,7 @@ class Fit:
         if self.estimate.effects is not None:
             self.effect_tables()
             self.null_vectors()
-        estimate = replace(self.estimate, rows=None)
+        estimate = replace(self.estimate, rows=None, details=without_rows(self.estimate.details))
         return replace(
             self, model=self.model._without_data(), estimate=estimate, lazy=dict(self.lazy)
         )

@@ -59,7 +59,7 @@ class Results:
 
     @property
     def model(self) -> FittedModel:
-        return self._fit.model._for_callers()
+        return self._fit.model
 
     @property
     def method(self) -> str:

@@ -213,6 +213,8 @@ def test_correlated_random_coefficients():
     expected = by_hand.wald_test(np.eye(5)[2:4]).statistic
     assert_allclose(result.details.mundlak_tests["i"].statistic, expected, 1e-6)
     assert_allclose(result.predict(data), by_hand.fittedvalues, 1e-6)
+    with pytest.raises(mp.UnsupportedError, match="no standard errors"):
+        mp.fit("y ~ x + re(i) + fe(t)", data, mundlak=True).effects("t", constraint="sum")
     with pytest.raises(mp.IdentificationError, match="no mean to add"):
         mp.fit("y ~ mi + re(i)", data, mundlak=True)
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -69,15 +67,17 @@ class IndexRows(RowData):
     original: Sample | None = None
     leverage_obstacle: str | None = None
 
+    @property
+    def own_sample(self) -> Sample:
+        return self.fit.sample
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class IndexEstimate(Estimate):
-    """``default_covariance`` holds the options that apply where the caller names no covariance."""
+    """``limits`` say where separation makes the index infinite."""
 
-    title: str
     deviance: float
     pearson: float
     prsquared: float
     limits: Limits | None
-    default_covariance: Mapping[str, Any]
     meat: ClusteredMeat | None = None

@@ -213,9 +213,10 @@ def test_linear_statistics_are_not_given():
     assert result.variance_components.empty and not result.hausman().applies
     assert mp.diagnose(result).statistic.dropna().index.tolist() == ["all slopes"]
     linear = mp.fit("count ~ x + b + fe(i)", data)
-    for test in (mp.diagnostics.effects, lambda r: mp.hausman(r.with_cov("nonrobust"), linear)):
-        with pytest.raises(mp.UnsupportedError, match="for linear models"):
-            test(result)
+    assert "for linear models" in mp.diagnostics.effects(result).reason
+    for compare in (mp.hausman, mp.diagnostics.lr):
+        with pytest.raises(mp.DataError, match="poisson and gaussian families"):
+            compare(result.with_cov("nonrobust"), linear)
     text = str(result.summary())
     assert f"b {np.expm1(result.params['b']):+.1%}" in text and "R-squared:" not in text
     assert "PPML" in text and f"{result.deviance:.7g}" in text
