@@ -85,7 +85,8 @@ class RowMask:
         if self.drop(infinite, f"infinite {variable.name}") and is_outcome and is_log:
             self.advice.append(
                 " The log of zero is infinite, and losing the zeros can bias the slopes; Poisson "
-                "pseudo-maximum likelihood (PPML) on the outcome in levels keeps them."
+                "pseudo-maximum likelihood (PPML) on the outcome in levels keeps them: "
+                "family='poisson'."
             )
 
     def apply_weights(self, weights: Floats, name: str, is_frequency: bool) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -62,7 +63,7 @@ def read_family(given: Any) -> Family | None:
         return PowerVariance(_POWERS[kind])
     if (kind, link) == ("NegativeBinomial", "log"):
         return NegativeBinomial(float(given.alpha), is_fixed=True)
-    return Borrowed(given)
+    return Borrowed(copy.deepcopy(given))
 
 
 def _own_name(value: object) -> str:

@@ -21,9 +21,7 @@ _NAMES = {0.0: "gaussian", 1.0: "poisson", 2.0: "gamma", 3.0: "inverse_gaussian"
 
 
 class LogLink(Family):
-    @property
-    def pilot(self) -> Family | None:
-        return None if self == POISSON else POISSON
+    """The mean is exp(η), and a fit starts from the Poisson one."""
 
     def check(self, y: Floats, trials: Floats | None, name: str) -> None:
         if self.name != "gaussian":

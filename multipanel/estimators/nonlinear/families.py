@@ -68,11 +68,6 @@ class Family(Loss):
         """How many parameters ``refined`` estimates."""
         return 0
 
-    @property
-    def pilot(self) -> Family | None:
-        """A family that is safer to fit, and whose fit is this one's start."""
-        return None
-
     @abstractmethod
     def check(self, y: Floats, trials: Floats | None, name: str) -> None:
         """Refuse an outcome that the family cannot have."""

@@ -221,8 +221,7 @@ def _begin(screen: Screen, start: Floats | None) -> tuple[Newton, _Collinearity]
         partialled.absorber,
     )
     coefficients = Coefficients(fit.params, partialled.effect_estimates())
-    first = family if start is not None or family.pilot is None else family.pilot
-    newton = Newton(problem, first, regressors, coefficients, index)
+    newton = Newton(problem, family, regressors, coefficients, index)
     if newton.is_admissible:
         return newton, collinearity
     if start is None:

@@ -10,7 +10,7 @@ import numpy as np
 from multipanel.arrays import Floats
 from multipanel.effects import Stopping, Term
 from multipanel.estimators.least_squares import LeastSquares
-from multipanel.estimators.nonlinear.exponential import POISSON
+from multipanel.estimators.nonlinear.exponential import POISSON, LogLink
 from multipanel.estimators.nonlinear.families import Family, Sides
 from multipanel.estimators.nonlinear.newton import Newton, Step
 from multipanel.estimators.nonlinear.separation import (
@@ -29,6 +29,10 @@ STEPS_BEFORE_SEARCH = 8
 # Rows of little weight hardly show in a step's size, so they get some steps to settle as well.
 LARGEST_CHANGE, MOST_EXTRA_STEPS = 1e-5, 25
 ROUNDING = 1e-12
+# How far a row's index may move in a step. It doubles while steps of that length succeed.
+LONGEST_MOVE = 6.0
+# A fit that takes so little of so many steps in a row is stuck at the edge of what can be computed.
+CREEP, MOST_CREEPING_STEPS = 1e-3, 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,21 +50,17 @@ class Climb:
 
     def __init__(self, newton: Newton, sides: Sides, stopping: Stopping) -> None:
         self.newton, self.sides, self.stopping = newton, sides, stopping
-        self.iterations = 0
+        self._reach, self.iterations = LONGEST_MOVE, 0
+        assert isinstance(newton.loss, Family)
+        self._all_sides = newton.loss.sides(newton.problem.y)
 
     def run(self, family: Family, is_warm: bool) -> Maximum | Separation:
         """The maximum, or some separated rows if there is none."""
-        newton, problem = self.newton, self.newton.problem
-        if not is_warm and (family.pilot or family) == POISSON:
-            newton.problem = replace(
-                problem, y=problem.y if family == POISSON else problem.y.clip(0)
-            )
-            newton.use(POISSON)
+        newton = self.newton
+        if not is_warm and family == POISSON:
             _balance(newton)
-            found = self._iterate(POISSON, PILOT_TOL) if family.pilot else None
-            newton.problem = problem
-            if isinstance(found, Separation):
-                return found
+        elif not is_warm and isinstance(family, LogLink) and (separation := self._pilot(family)):
+            return separation
         found = self._iterate(family, self.stopping.tol)
         if isinstance(found, Separation):
             return found
@@ -80,10 +80,26 @@ class Climb:
             converged &= is_solved
         return Maximum(family, fit, self.iterations, converged)
 
+    def _pilot(self, family: Family) -> Separation | None:
+        """Move to a rough Poisson fit, unless the family likes the present point better."""
+        newton, problem = self.newton, self.newton.problem
+        before, loss = (newton.coefficients, newton.index.copy()), newton.admissible_loss
+        newton.problem = replace(problem, y=problem.y.clip(0))
+        newton.use(POISSON)
+        if newton.is_admissible:
+            _balance(newton)
+            if isinstance(found := self._iterate(POISSON, PILOT_TOL), Separation):
+                return found
+        newton.problem = problem
+        newton.use(family)
+        if newton.admissible_loss > loss:
+            newton.jump(*before)
+        return None
+
     def _iterate(self, family: Family, tol: float) -> tuple[Step, bool] | Separation:
         """The last step, not taken if it has converged, and whether it has."""
         newton, problem = self.newton, self.newton.problem
-        inner, extra = LOOSEST, 0
+        inner, extra, creeping = LOOSEST, 0, 0
         while True:
             family = family.refined(problem.y, newton.index, problem.weights)
             newton.use(family)
@@ -97,7 +113,11 @@ class Climb:
             is_late = self.iterations >= STEPS_BEFORE_SEARCH
             if is_late and self._drifts(step) and (separation := self._search()):
                 return separation
-            if self.iterations >= self.stopping.maxiter or not newton.advance(step):
+            if self.iterations >= self.stopping.maxiter:
+                return step, False
+            taken = self._advance(step)
+            creeping = creeping + 1 if taken < CREEP else 0
+            if not taken or creeping > MOST_CREEPING_STEPS:
                 return step, False
             # The next step is about the square of this one, and is solved to a part of that.
             inner = 0.0 if is_small else min(inner, 0.05 * step.size**2)
@@ -110,8 +130,18 @@ class Climb:
         needed = least_score(self.newton, self.sides) / 2
         return min(tol, needed) if needed > max(TIGHTEST, 1e-4 * tol) else tol
 
+    def _advance(self, step: Step) -> float:
+        """Within a trust region, since a row of little weight could overshoot and return slowly."""
+        longest, reach = 1.0, self._reach * self.newton.unit
+        if _largest(step.change) > reach:
+            is_outward = self._all_sides * step.change > 0
+            longest = reach / max(_largest(step.change * ~is_outward), reach)
+        taken = self.newton.advance(step, longest)
+        self._reach = 2 * self._reach if taken == longest < 1 else LONGEST_MOVE
+        return taken
+
     def _has_settled(self, step: Step) -> bool:
-        return _largest(step.change * (self.sides == 0)) <= LARGEST_CHANGE * self.newton.unit
+        return _largest(step.change * (self._all_sides == 0)) <= LARGEST_CHANGE * self.newton.unit
 
     def _drifts(self, step: Step) -> bool:
         """Whether some row takes most of its working residual in one step, as separated rows do."""
@@ -133,11 +163,11 @@ def _balance(newton: Newton) -> None:
     """Scale each level's Poisson means to its outcomes' sum, which Newton's steps do slowly."""
     problem, moves = newton.problem, newton.problem.zero()
     observed = problem.y if problem.weights is None else problem.y * problem.weights
-    means, change = newton.weights, np.zeros(len(observed))
+    means, index = newton.weights, newton.index
 
     def scale(term: Term, shifts: Floats, rows: slice) -> None:
         own = shifts.take(term.codes[rows])
-        change[rows] += own
+        index[rows] += own
         means[rows] *= np.exp(own, out=own)
 
     for at in [] if newton.regressors.absorber is None else newton.regressors.absorber.order[::-1]:
@@ -146,4 +176,4 @@ def _balance(newton: Newton) -> None:
             ratios = term.level_weights(observed) / term.level_weights(means)
             moves.effects[at][:, 0] = shifts = np.log(np.where(ratios > 0, ratios, 1.0))
             run_blocks(partial(scale, term, shifts), row_blocks(len(means)))
-    newton.move(moves, change)
+    newton.jump(newton.coefficients.plus(moves), index)

@@ -45,6 +45,8 @@ def correct(screened: Screened, stopping: Stopping) -> Correction:
     )
     kept = fit.problem.kept
     corrected = np.where(np.isnan(params[kept]), fit.coefficients.params, corrected[kept])
+    text = "The standard errors leave out the noise that the jackknife adds in a small panel."
+    notes += (Note(text, quiet=True),)
     if not converged:
         notes += (
             Note(

@@ -25,7 +25,7 @@ from multipanel.estimators.registry import register
 class LikelihoodOptions(Options):
     """``maxiter`` counts Newton's steps."""
 
-    maxiter: int = 200
+    maxiter: int = 500
     bias_correction: str | None = None
     bias_lags: int | None = None
 

@@ -164,6 +164,10 @@ class Newton:
     def is_admissible(self) -> bool:
         return math.isfinite(self.totals.absolute_loss + self.totals.squared_residuals)
 
+    @property
+    def admissible_loss(self) -> float:
+        return self.totals.loss if self.is_admissible else math.inf
+
     def use(self, loss: Loss) -> None:
         """Go on from this point with another loss."""
         if loss != self.loss:
@@ -190,22 +194,21 @@ class Newton:
         length = math.sqrt(operations.add_over_blocks(finish, len(change)))
         return Step(coefficients, change, length and length / totals.spread, fit, tol, is_solved)
 
-    def advance(self, step: Step) -> bool:
-        """Take the step, halved until the loss does not rise. False if no part of it helps."""
+    def advance(self, step: Step, longest: float = 1.0) -> float:
+        """Take the step, halved until the loss does not rise. Returns the share taken."""
         highest = self.totals.loss + LOSS_ROUNDING * self.totals.absolute_loss
-        for length in 0.5 ** np.arange(MOST_HALVINGS):
+        for length in longest * 0.5 ** np.arange(MOST_HALVINGS):
             self.totals = self._evaluate(step.change, length)
-            if self.is_admissible and self.totals.loss <= highest:
+            if self.admissible_loss <= highest:
                 self.index += step.change if length == 1 else length * step.change
                 self.coefficients = self.coefficients.plus(step.coefficients, length)
-                return True
+                return float(length)
         self.totals = self._evaluate()
-        return False
+        return 0.0
 
-    def move(self, coefficients: Coefficients, change: Floats) -> None:
-        """Add to the coefficients, and the matching ``change`` to the index."""
-        self.coefficients = self.coefficients.plus(coefficients)
-        self.index += change
+    def jump(self, coefficients: Coefficients, index: Floats) -> None:
+        """Go to another point."""
+        self.coefficients, self.index = coefficients, index
         self.totals = self._evaluate()
 
     def _evaluate(

@@ -35,6 +35,7 @@ from multipanel.inference.scores import Scores
 MANY_ROWS = 30
 MOST_DUMMIES_SHOWN = 6
 EXACT = 1e-9
+FAR = math.log(1e6)
 
 
 def estimate_of(
@@ -64,14 +65,6 @@ def estimate_of(
         original=screened.screen.original if keeps_original else None,
         leverage_obstacle=_leverage_obstacle(screened),
     )
-    details = FamilyDetails(
-        *(family.name, goodness.null_deviance, goodness.pearson),
-        alpha=family.alpha if isinstance(family, NegativeBinomial) else None,
-        park_test=park_test(fit),
-        uncorrected=correction and pd.Series(screened.reported(screened.fit), sample.names),
-        effects_rank=screened.rank.value,
-        iterations=fit.iterations,
-    )
     fitted_params = np.zeros(len(params))
     fitted_params[kept] = fit.coefficients.params
     return IndexEstimate(
@@ -80,7 +73,7 @@ def estimate_of(
         dropped=screened.screen.dropped,
         converged=fit.converged and (correction is None or correction.converged),
         notes=(*screened.notes, *rank_notes(screened.rank), *_notes(fit, correction)),
-        details=details,
+        details=_details(screened, fit, goodness),
         likelihood=Likelihood(goodness.likelihood, n_params + family.n_shape_params),
         facts=tuple(_facts(fit, goodness, params, correction)),
         title=family.title,
@@ -92,6 +85,18 @@ def estimate_of(
         if meat is None
         else {"cluster": str(meat.grouping)},
         meat=meat,
+    )
+
+
+def _details(screened: Screened, fit: IndexFit, goodness: Goodness) -> FamilyDetails:
+    family, uncorrected = fit.family, pd.Series(screened.reported(screened.fit), fit.sample.names)
+    return FamilyDetails(
+        *(family.name, goodness.null_deviance, goodness.pearson),
+        alpha=family.alpha if isinstance(family, NegativeBinomial) else None,
+        park_test=park_test(fit),
+        uncorrected=None if fit is screened.fit else uncorrected,
+        effects_rank=screened.rank.value,
+        iterations=fit.iterations,
     )
 
 
@@ -149,6 +154,12 @@ def _facts(
     yield "Fitting", f"{outcome} {count_of(fit.iterations, 'step')} of IRLS"
 
 
+def _given_up(fit: IndexFit) -> int:
+    is_positive = fit.problem.y > 0
+    logs, index = np.log(fit.problem.y[is_positive]), fit.index[is_positive]
+    return int(np.count_nonzero((index > logs.max() + FAR) | (index < logs.min() - FAR)))
+
+
 def _notes(fit: IndexFit, correction: Correction | None) -> Iterator[Note]:
     family, sample = fit.family, fit.sample
     if not fit.converged:
@@ -168,9 +179,17 @@ def _notes(fit: IndexFit, correction: Correction | None) -> Iterator[Note]:
                 f"{sample.spec.outcome} is not a count, and negative binomial estimates depend on "
                 "its unit. Those of family='poisson' do not."
             )
-    if correction is not None:
-        yield from correction.notes
-        return
+    if family.has_dispersion and isinstance(family, LogLink) and (lost := _given_up(fit)):
+        yield Note(
+            f"In {count_of(lost, 'row')}, the fitted mean is over a million times beyond the range "
+            f"of {sample.spec.outcome}. This family has given those rows up to fit a few others, "
+            "so its estimates mean little. Use family='poisson' or 'gamma'."
+        )
+    yield from _bias_notes(fit) if correction is None else correction.notes
+
+
+def _bias_notes(fit: IndexFit) -> Iterator[Note]:
+    family, sample = fit.family, fit.sample
     yield from dynamic_notes(sample)
     if family == POISSON or not fit.problem.terms:
         return

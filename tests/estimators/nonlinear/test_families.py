@@ -1,5 +1,6 @@
 """Each family against statsmodels on explicit dummies, and what its results show."""
 
+import json
 import pickle
 
 import numpy as np
@@ -10,6 +11,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import multipanel as mp
+from multipanel import cli
+from multipanel.effects import Stopping
+from multipanel.estimators.nonlinear.fitting import family_of, fit_index
 from tests.estimators.nonlinear.twins import (
     FAMILIES,
     PAIRS,
@@ -21,7 +25,7 @@ from tests.estimators.nonlinear.twins import (
     links,
     outcomes,
 )
-from tests.support import codes, dummies
+from tests.support import codes, dummies, real_data
 
 DESIGNS = [
     ("complete", (6, 6, 5), ["i:t", "j:t"]),
@@ -234,6 +238,81 @@ def test_effects_are_on_the_scale_of_the_index():
         assert_allclose(result.predict(rows, which="linear"), index)
         assert_allclose(result.predict(rows, effects=False), np.exp(slopes))
     assert_allclose(result.without_data().predict(data), result.fittedvalues)
+
+
+@pytest.mark.parametrize("name", ["poisson", "probit", "gamma"])
+def test_standard_errors_of_effects(name):
+    family, theirs, outcome = FAMILIES[name]
+    data = outcomes()
+    result = mp.fit(f"{outcome} ~ x + fe(i) + fe(t)", data, family=family, cov_type="nonrobust")
+    design = np.hstack([dummies(data, "t")[:, :-1], data[["x"]], dummies(data, "i")])
+    twin = dense_glm(data[outcome], design, theirs)
+    found = result.effects("t", constraint="reference")[:5]
+    assert_allclose([found.effect, found.std_error], [twin.params[:5], twin.bse[:5]], 1e-6)
+    robust = result.with_cov("HC0").effects("t", constraint="reference")[:5]
+    assert_allclose(robust.std_error, np.linalg.norm(influence(twin)[:, :5], axis=0), 1e-6)
+
+
+def test_resampling_fits_the_family_again():
+    data, options = outcomes(), {"family": "logit", "trials": "n"}
+    formula = "successes ~ x + offset(z) + fe(i:j) + fe(t)"
+    result = mp.fit(formula, data, cov_type="CR3", cluster="i", **options)
+    without = np.array(
+        [mp.fit(formula, data[data.i != i], **options).params["x"] for i in range(7)]
+    )
+    assert_allclose(result.bse["x"] ** 2, 6 / 7 * np.sum((without - result.params["x"]) ** 2), 1e-6)
+
+
+@pytest.mark.parametrize("name", ["poisson", "negbin", "gamma", "probit"])
+def test_frequency_weights_repeat_rows(name):
+    family, _, outcome = FAMILIES[name]
+    data, formula = outcomes(), f"{outcome} ~ x + b + fe(i:j) + fe(t)"
+    correction = {"bias_correction": "analytic"} if name == "probit" else {}
+    ours = mp.fit(formula, data, family=family, weights="f", weights_type="frequency", **correction)
+    repeated = mp.fit(formula, data.loc[data.index.repeat(data.f)], family=family, **correction)
+
+    def numbers(result):
+        effects, park = result.get_margeff(), result.details.park_test.statistic
+        fit = [result.llf, result.bic, result.deviance, result.prsquared, result.scale, park]
+        return [*result.params, *result.bse, *effects.margeff, *effects.margeff_se, *fit]
+
+    assert_allclose(numbers(ours), numbers(repeated), 1e-6)
+
+
+def test_a_fit_that_gives_rows_up_says_so():
+    flows = real_data("gravity_agtpa.csv.gz").query("year == 2002 and trade > 0")
+    with pytest.warns(mp.MultipanelWarning, match="given those rows up"):
+        mp.fit("trade ~ log(dist) + fe(exporter) + fe(importer)", flows, family="inverse_gaussian")
+
+
+def test_a_wild_regressor_does_not_derail_the_start():
+    data = outcomes()
+    data.loc[0, "x"] = -4000
+    result = mp.fit("size ~ x + fe(i)", data, family="gamma")
+    design = np.hstack([data[["x"]], dummies(data, "i")])
+    assert_allclose(design.T @ (result.resid / result.fittedvalues), 0, atol=1e-6)
+
+
+def test_a_warm_start_needs_only_to_confirm():
+    sample = mp.model(
+        f"count ~ x + offset(z){PAIRS}", outcomes(), family="gamma", subset="count > 0"
+    )._sample
+    cold = fit_index(sample, family_of(sample), Stopping()).fit
+    warm = fit_index(sample, family_of(sample), Stopping(), start=cold.index).fit
+    assert warm.iterations <= 2 < cold.iterations
+    assert_allclose(warm.coefficients.params, cold.coefficients.params, 1e-8)
+
+
+def test_command_line(tmp_path, capsys):
+    data, formula = outcomes(), "successes ~ x + fe(i)"
+    data.to_csv(tmp_path / "data.csv")
+    options = "--family probit --trials n --bias-correction analytic --format json"
+    assert cli.main(["fit", formula, str(tmp_path / "data.csv"), *options.split()]) == 0
+    expected = mp.fit(formula, data, family="probit", trials="n", bias_correction="analytic")
+    printed = json.loads(capsys.readouterr().out)
+    assert_allclose(
+        [printed["params"]["x"], printed["deviance"]], [expected.params["x"], expected.deviance]
+    )
 
 
 def test_models_without_slopes_absorbed_regressors_and_exact_fits():

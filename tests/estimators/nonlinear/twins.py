@@ -1,5 +1,6 @@
 """Outcomes for every family, and statsmodels' GLM on explicit dummies as the slow twin."""
 
+import copy
 import warnings
 
 import numpy as np
@@ -55,7 +56,7 @@ def dense_design(rows, regressors, groupings):
 def dense_glm(y, design, family, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        model = sm.GLM(np.asarray(y, float), design, family, **options)
+        model = sm.GLM(np.asarray(y, float), design, copy.copy(family), **options)
         start = None
         if isinstance(family.link, links.CLogLog):
             # Fisher scoring can circle around this link's maximum, so Newton's goes first.
