@@ -27,6 +27,8 @@ from multipanel.kernels import operations
 INVOLVED = 1e-6
 # A mean this far below its outcome may be on its way to 0, as may one after so many steps.
 VANISHED, PATIENCE = 1e-9, 100
+# With fewer rows per level than this, estimating the effects biases the slopes noticeably.
+MANY_ROWS = 30
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,6 +29,7 @@ STEPS_BEFORE_SEARCH = 8
 # Rows of little weight hardly show in a step's size, so they get some steps to settle as well.
 LARGEST_CHANGE, MOST_EXTRA_STEPS = 1e-5, 25
 ROUNDING = 1e-12
+FLOOR, FLOOR_STEPS = 1e-6, 10
 # How far a row's index may move in a step. It doubles while steps of that length succeed.
 LONGEST_MOVE = 6.0
 # A fit that takes so little of so many steps in a row is stuck at the edge of what can be computed.
@@ -100,6 +101,7 @@ class Climb:
         """The last step, not taken if it has converged, and whether it has."""
         newton, problem = self.newton, self.newton.problem
         inner, extra, creeping = LOOSEST, 0, 0
+        sizes: list[float] = []
         while True:
             family = family.refined(problem.y, newton.index, problem.weights)
             newton.use(family)
@@ -110,6 +112,9 @@ class Climb:
                 extra += 1
                 if extra > MOST_EXTRA_STEPS or self._has_settled(step):
                     return step, step.is_solved
+            sizes.append(step.size)
+            if inner <= tol and _is_at_floor(sizes):
+                return step, step.is_solved
             is_late = self.iterations >= STEPS_BEFORE_SEARCH
             if is_late and self._drifts(step) and (separation := self._search()):
                 return separation
@@ -153,6 +158,12 @@ class Climb:
         if found is None:
             self.sides = np.zeros_like(self.sides)
         return found
+
+
+def _is_at_floor(sizes: list[float]) -> bool:
+    """Whether the steps are tiny and have stopped shrinking, because rounding decides them."""
+    recent = sizes[-FLOOR_STEPS:]
+    return len(recent) == FLOOR_STEPS and max(recent) <= FLOOR and recent[-1] > 0.9 * recent[0]
 
 
 def _largest(values: Floats) -> float:

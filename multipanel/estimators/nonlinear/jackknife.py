@@ -16,7 +16,7 @@ from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Stopping, Term
 from multipanel.errors import IdentificationError, MultipanelError, Note, UnsupportedError
 from multipanel.estimators.nonlinear.exponential import POISSON
-from multipanel.estimators.nonlinear.fitting import Screened, family_of, fit_index
+from multipanel.estimators.nonlinear.fitting import MANY_ROWS, Screened, family_of, fit_index
 from multipanel.estimators.nonlinear.gravity import find_roles
 from multipanel.estimators.nonlinear.records import Correction
 from multipanel.estimators.problem import term_of, terms_of
@@ -45,8 +45,12 @@ def correct(screened: Screened, stopping: Stopping) -> Correction:
     )
     kept = fit.problem.kept
     corrected = np.where(np.isnan(params[kept]), fit.coefficients.params, corrected[kept])
-    text = "The standard errors leave out the noise that the jackknife adds in a small panel."
-    notes += (Note(text, quiet=True),)
+    rows = fit.sample.nobs / max(term.size for term in fit.problem.terms)
+    text = (
+        "The jackknife overshoots in small panels, and the standard errors leave out the noise "
+        f"that it adds. A term here has {rows:,.1f} rows for each effect."
+    )
+    notes += (Note(text, quiet=rows >= MANY_ROWS),)
     if not converged:
         notes += (
             Note(

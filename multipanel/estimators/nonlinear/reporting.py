@@ -16,6 +16,7 @@ from multipanel.estimators.estimate import Likelihood, Statistics
 from multipanel.estimators.nonlinear.binomial import Binomial
 from multipanel.estimators.nonlinear.exponential import POISSON, LogLink, NegativeBinomial
 from multipanel.estimators.nonlinear.fitting import (
+    MANY_ROWS,
     IndexFit,
     Screened,
     family_of,
@@ -31,8 +32,6 @@ from multipanel.estimators.nonlinear.records import (
 from multipanel.estimators.regression import dynamic_notes, exact_fit, rank_notes
 from multipanel.inference.scores import Scores
 
-# With fewer rows per level than this, estimating the effects biases the slopes noticeably.
-MANY_ROWS = 30
 MOST_DUMMIES_SHOWN = 6
 EXACT = 1e-9
 FAR = math.log(1e6)

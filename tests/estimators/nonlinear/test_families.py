@@ -334,6 +334,15 @@ def test_a_fit_that_stops_short_says_so():
     assert not result.converged and "NOT CONVERGED" in str(result.summary())
 
 
+def test_a_tolerance_beyond_rounding_still_ends():
+    fits = [
+        mp.fit("size ~ x + fe(i) + fe(j)", outcomes(), family="gamma", tol=tol)
+        for tol in (1e-8, 1e-30)
+    ]
+    assert fits[1].converged and fits[1].details.iterations < 40
+    assert_allclose(fits[1].params, fits[0].params, 1e-8)
+
+
 def test_park_test():
     data = outcomes(shape=(12, 12, 9))
     result = mp.fit("size ~ x + z + fe(i)", data, family="poisson")
