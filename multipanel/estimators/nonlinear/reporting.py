@@ -46,7 +46,7 @@ def estimate_of(
     """``fit`` is the screened one, or that at corrected estimates."""
     sample, family, kept = fit.sample, fit.family, fit.problem.kept
     n_params = len(kept) + screened.rank.value
-    goodness = Goodness.of(fit, sample.nobs - n_params)
+    goodness = Goodness.of(screened.fit, sample.nobs - n_params)
     meat = None if correction is None else correction.meat
     basis = fit if meat is None else screened.fit
     has_constant = sample.recipe.design.has_intercept or any(e.intercept for e in sample.spec.fixed)

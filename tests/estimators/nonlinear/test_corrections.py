@@ -114,6 +114,7 @@ def test_binary_correction_is_the_bias_of_cox_and_snell(name):
     assert_allclose(result.params, (twin.params - bias)[:2], 1e-6)
     held = dense_glm(data.chosen, effects, theirs, offset=data[["x", "z"]] @ result.params)
     assert_allclose(result.fittedvalues, held.fittedvalues, 1e-6)
+    assert_allclose([result.llf, result.deviance], [twin.llf, twin.deviance], 1e-9)
 
 
 def test_dynamic_correction_follows_time_across_gaps():
