@@ -42,9 +42,22 @@ def family_cases(estimator):
         yield pytest.param((formula, options), id=f"{estimator.name}-{family}")
 
 
+def selection_cases(estimator):
+    """The selection depends on the outcome's error, and on w, which the outcome equation lacks."""
+    select = "I(w + 0.5 * np.sin(7 * z) + 0.1 * f * (y > 0) > 1) ~ x + w + b + fe(i) + fe(j)"
+    options = {"method": estimator.name, "index": ["i", "j", "t"], "select": select}
+    # Only the polynomial of hmr is linear in the outcome, whose unit the tests change.
+    options |= {"degree": 2} if estimator.name == "hmr" else {}
+    formula = "y ~ x + z + b + fe(i) + fe(j:t)"
+    yield pytest.param((formula, options | {"cluster": "i"}), id=estimator.name)
+
+
 def cases():
     for estimator in REGISTRY:
         name = estimator.name
+        if Feature.SELECTION in estimator.needs:
+            yield from selection_cases(estimator)
+            continue
         if Feature.FAMILY in estimator.needs:
             yield from family_cases(estimator)
             continue
@@ -153,7 +166,8 @@ def test_kinds_of_frame_with_missing_values(case, data, tmp_path):
         holed.loc[row, column] = None
     # A missing label drops its row only if the model uses that column.
     found = case(holed)
-    names = ["x", found.model.endog_names, *"ijb"]
+    first = found.details.first_stage if Feature.SELECTION in found.model._features else found
+    names = ["x", first.model.endog_names, *"ijb"]
     unused = [row for row, name in enumerate(names) if f"missing {name}" not in found.dropped]
     assert set(unused) <= {2, 3}
     expected, table = case(data.iloc[[*unused, *range(5, len(data))]]), pa.Table.from_pandas(holed)

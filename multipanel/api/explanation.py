@@ -51,6 +51,7 @@ def explain(sample: Sample, features: frozenset[Feature]) -> Explanation:
         "Formula": str(sample.spec),
         "Family": sample.recipe.family
         and f"{sample.recipe.family.name}; the fit checks for further separation",
+        "Selection": sample.selection and str(sample.selection.sample.spec),
         "Index": describe_index(sample.index),
         "Rows": f"{sample.layout.n_rows:,} of {len(sample.layout.places):,}",
         "Dropped": "; ".join(f"{reason}: {count:,}" for reason, count in dropped_rows.items()),

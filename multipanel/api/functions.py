@@ -12,6 +12,7 @@ import pandas as pd
 from multipanel.api import plan as planning
 from multipanel.api.models import Model, build_model
 from multipanel.api.parts import Part, split
+from multipanel.api.selection import SELECT_OPTIONS, with_selection
 from multipanel.data.build import Needs, SampleOptions, build_sample
 from multipanel.data.panel import PanelIndex, read_index
 from multipanel.data.source import Source, snapshot
@@ -37,7 +38,7 @@ from multipanel.kernels.runtime import running
 from multipanel.results.result_set import ResultSet
 from multipanel.results.results import Results
 
-MODEL_OPTIONS = (*planning.INDEX_OPTIONS, *planning.SAMPLE_OPTIONS, "family")
+MODEL_OPTIONS = (*planning.INDEX_OPTIONS, *planning.SAMPLE_OPTIONS, *SELECT_OPTIONS, "family")
 
 
 def model(
@@ -49,6 +50,8 @@ def model(
     period: float | str | None = None,
     family: Any = "gaussian",
     trials: Any = None,
+    select: str | ModelSpec | None = None,
+    select_family: str | None = None,
     weights: Any = None,
     weights_type: str = "analytic",
     subset: Any = None,
@@ -62,6 +65,7 @@ def model(
     ``data`` is a pandas or polars frame, an Arrow table, a DuckDB relation or a CSV file's path.
     ``index`` names the unit and, last, the time; only lags and some methods and covariances need
     it. ``family`` is the kind of outcome, and ``trials`` the denominator of binomial counts.
+    ``select`` is the formula of a selection equation, a probit unless ``select_family="logit"``.
 
     >>> import multipanel as mp
     >>> mp.model("y ~ x1 + fe(i:j)", mp.datasets.simulate(), index=["i", "j", "t"]).methods
@@ -223,7 +227,8 @@ def _sample_options(given: Mapping[str, Any]) -> SampleOptions:
     }
     if isinstance(own.get("context"), Mapping):
         own["context"] = {name: snapshot(value) for name, value in own["context"].items()}
-    return SampleOptions(**own, family=read_family(given.get("family")))
+    options = SampleOptions(**own, family=read_family(given.get("family")))
+    return with_selection(options, *map(given.get, SELECT_OPTIONS))
 
 
 def _workspace(data: Any, given: Mapping[str, Any], is_shared: bool) -> Workspace:

@@ -5,18 +5,22 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from multipanel.api.explanation import Explanation, explain
 from multipanel.api.plan import Plan, make_plan, model_features
+from multipanel.api.selection import with_first_stage
 from multipanel.data.build import Needs, SampleOptions, build_sample
 from multipanel.data.mask import SINGLETON
 from multipanel.data.sample import Recipe, Sample
+from multipanel.data.selection import build_stages
 from multipanel.data.workspace import Workspace
 from multipanel.errors import Note, UnsupportedError, warn
 from multipanel.estimators import registry
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature
+from multipanel.estimators.nonlinear.binomial import Probit
 from multipanel.estimators.options import Options
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
@@ -119,7 +123,8 @@ class Model:
         differs = by_choice and needs.keeps_singletons != self._needs.keeps_singletons
         differs &= SINGLETON in sample.dropped or not needs.keeps_singletons
         differs |= self._lacks_rows
-        if not differs and all(map(sample.knows, needs.groupings)):
+        widest = sample if sample.selection is None else sample.selection.sample
+        if not differs and all(map(widest.knows, needs.groupings)):
             return self
         return build_model(self.spec, sample.workspace("This fit"), self._options, needs)
 
@@ -128,8 +133,13 @@ class Model:
         return registry.choose(method, self._features).fit(sample, options)
 
     def _run(self, plan: Plan, notes: tuple[Note, ...] = ()) -> Results:
+        estimate = plan.estimator.fit(self._sample, plan.options)
+        result = self._result(plan, with_first_stage(self, plan, estimate), notes)
+        warn(result._notes)
+        return result
+
+    def _result(self, plan: Plan, estimate: Estimate, notes: tuple[Note, ...] = ()) -> Results:
         sample, estimator = self._sample, plan.estimator
-        estimate = estimator.fit(sample, plan.options)
         model, dropped = self, Counter(sample.dropped) + Counter(estimate.dropped)
         if estimate.rows and (own := estimate.rows.own_sample) and own is not sample:
             sample = own
@@ -147,14 +157,13 @@ class Model:
             threads=plan.threads,
             options=plan.options,
         )
-        result = make_results(fit, plan.request)
-        warn(result._notes)
-        return result
+        return make_results(fit, plan.request)
 
 
 def build_model(
     spec: ModelSpec, workspace: Workspace, options: SampleOptions, needs: Needs
 ) -> Model:
     features = model_features(spec, options)
-    sample = build_sample(spec, workspace, options, needs)
+    build = build_sample if options.select is None else partial(build_stages, binary=Probit())
+    sample = build(spec, workspace, options, needs)
     return Model(sample.recipe, sample, options, needs, features)

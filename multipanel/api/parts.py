@@ -63,7 +63,7 @@ def _needs_all_rows(
     """Lags and conditions look beyond a part, and the caller's arrays go with the whole data."""
     called = {
         name
-        for spec in specs
+        for spec in [*specs, *([options.select] if options.select else [])]
         for v in spec.variables()
         for name in syntax.functions_in(v.expression)
     }

@@ -42,6 +42,8 @@ def model_features(spec: ModelSpec, options: SampleOptions) -> frozenset[Feature
         }
     if options.family is not None:
         features |= {Feature.FAMILY} if options.trials is None else {Feature.FAMILY, Feature.TRIALS}
+    if options.select is not None:
+        features |= {Feature.SELECTION}
     registry.candidates(features)
     check_spec(spec)
     return features

@@ -39,6 +39,8 @@ class SampleOptions:
     part: Mask | None = None
     family: Outcome | None = None
     trials: Any = None
+    select: ModelSpec | None = None
+    select_family: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("weights_type", self.weights_type, ("analytic", "frequency"))
@@ -79,10 +81,14 @@ class Needs:
 
 
 def build_sample(
-    spec: ModelSpec, workspace: Workspace, options: SampleOptions, needs: Needs
+    spec: ModelSpec,
+    workspace: Workspace,
+    options: SampleOptions,
+    needs: Needs,
+    mask: RowMask | None = None,
 ) -> Sample:
     n_rows = workspace.source.n_rows
-    mask = RowMask(n_rows, options.missing == "raise")
+    mask = mask or RowMask(n_rows, options.missing == "raise")
     evaluator = Evaluator(workspace, options.context, {})
     if options.part is not None:
         mask.drop(~options.part, OUTSIDE_SUBSET, is_fault=False)

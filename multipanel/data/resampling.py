@@ -29,9 +29,7 @@ class Resampler:
 
     def take(self, chosen: Ints) -> Sample:
         """The sample of these clusters. Each copy of one has its own levels of what lies inside."""
-        sample, counts = self.sample, self.clusters.counts[chosen]
-        copies = np.arange(len(chosen), dtype=np.int32).repeat(counts)
-        rows = self._rows[np.arange(len(copies)) + (self._ends[chosen] - np.cumsum(counts))[copies]]
+        sample, (rows, copies) = self.sample, self.rows_of(chosen)
         layout = Layout(
             np.arange(len(rows), dtype=np.int32), len(rows), 0, pd.RangeIndex(len(rows))
         )
@@ -50,6 +48,13 @@ class Resampler:
             source=None,
         )
         return _Resampled(**parts, origin=self, rows=rows, copies=copies)
+
+    def rows_of(self, chosen: Ints) -> tuple[Ints, Codes]:
+        """The rows of these clusters in turn, and each row's position in ``chosen``."""
+        counts = self.clusters.counts[chosen]
+        copies = np.arange(len(chosen), dtype=np.int32).repeat(counts)
+        rows = self._rows[np.arange(len(copies)) + (self._ends[chosen] - np.cumsum(counts))[copies]]
+        return rows, copies
 
     def holds(self, grouping: Grouping) -> bool:
         """Whether each level lies inside one cluster."""

@@ -71,6 +71,19 @@ class Recipe:
 
 
 @dataclass(frozen=True, eq=False)
+class Selection:
+    """The ``sample`` of ``select=``, among whose rows those of ``layout`` lie at ``places``.
+
+    ``family`` is the caller's ``select_family``, if there was one.
+    """
+
+    sample: Sample
+    places: Ints
+    layout: Layout
+    family: str | None
+
+
+@dataclass(frozen=True, eq=False)
 class Sample:
     """``values`` holds the regressors and then the outcome, less any offset if the model is linear.
 
@@ -91,6 +104,7 @@ class Sample:
     source: Source | None
     trials: Floats | None = None
     drops_singletons: bool = True
+    selection: Selection | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "source": None}

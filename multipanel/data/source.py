@@ -20,6 +20,9 @@ class Source:
     """Columns by name and rows by position. It never writes to the data."""
 
     def __init__(self, data: Any) -> None:
+        if isinstance(data, Source):
+            vars(self).update(vars(data))
+            return
         self._doubts: list[Doubt] = []
         if isinstance(data, str | os.PathLike):
             data, self._doubts = read_file(data)

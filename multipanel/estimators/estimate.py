@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -13,6 +14,7 @@ from multipanel.data.design import INTERCEPT
 from multipanel.data.sample import Sample
 from multipanel.effects import Rank, Term
 from multipanel.errors import Note
+from multipanel.formula import Grouping
 from multipanel.inference.outcomes import TestResult
 from multipanel.inference.scores import Scores
 
@@ -38,6 +40,13 @@ class Statistics:
     @property
     def df_resid(self) -> int:
         return self.nobs - self.n_slopes - self.effects_rank.value
+
+    def normal_likelihood(self) -> Likelihood:
+        """That of least squares."""
+        value, nobs = math.nan, self.nobs
+        if self.variance is None and self.ssr > 0:
+            value = self.log_weights - nobs * (1 + math.log(2 * math.pi * self.ssr / nobs))
+        return Likelihood(value / 2, nobs - self.df_resid)
 
 
 @dataclass(frozen=True, slots=True)
@@ -97,6 +106,20 @@ class Alternative(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
+class JointRows:
+    """The scores are on the rows of ``whole``, among which the fit's own lie at ``places``.
+
+    Rows in one level of ``tied`` have only a joint score. ``needs_sandwich`` says why there is no
+    model-based covariance, if there is none.
+    """
+
+    whole: Sample
+    places: Ints
+    needs_sandwich: str | None = None
+    tied: Grouping | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class RowData:
     """The parts of an estimate that are as long as the data.
 
@@ -111,6 +134,7 @@ class RowData:
     offset: Floats | None = None
     observations: Observations | None = None
     alternative: Alternative | None = None
+    joint: JointRows | None = None
 
     @property
     def own_sample(self) -> Sample | None:
@@ -128,6 +152,7 @@ class Estimate:
     any normalisation. Either is None where the method cannot give it. A summary also prints
     ``facts``, each a label and a text, and ``tests``, under a ``title`` if the registry's is
     too general. ``default_covariance`` holds the options that apply where the caller names none.
+    ``likelihood_nobs`` counts the rows of a likelihood that covers more than ``nobs``.
     """
 
     names: tuple[str, ...]
@@ -148,6 +173,7 @@ class Estimate:
     facts: tuple[tuple[str, str], ...] = ()
     tests: tuple[TestResult, ...] = ()
     title: str | None = None
+    likelihood_nobs: int | None = None
     default_covariance: Mapping[str, Any] | None = None
 
 

@@ -27,6 +27,7 @@ class Feature(Enum):
     SMOOTH = "s()"
     FAMILY = "family="
     TRIALS = "trials="
+    SELECTION = "select="
     OFFSET = "offset()"
     WEIGHTS = "analytic weights"
     FREQUENCIES = "frequency weights"

@@ -117,7 +117,7 @@ def choose(method: str | None, features: Features) -> Estimator:
             f"cannot take {listed(extra, ' or ')}"
             if extra
             else f"needs {listed(lacking, ' and ')}"
-            + ("" if Feature.FAMILY in lacking else " in the formula")
+            + ("" if any(f.value.endswith("=") for f in lacking) else " in the formula")
         )
         raise UnsupportedError(f"Method {method} {fault}. These methods take this model: {names}.")
     return estimator

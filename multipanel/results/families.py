@@ -41,6 +41,11 @@ def settle_request(fit: Fit, request: Request) -> Request:
 def family_covariances(fit: Fit, request: Request, user: str) -> Covariances:
     """A sandwich is held against the variance that the data show, whatever their unit."""
     estimate = fit.estimate
+    if estimate.rows is not None and estimate.rows.joint is not None:
+        raise UnsupportedError(
+            f"{user} is not available where the estimates rest on two equations. Use effects() "
+            "and predict() for the values without errors."
+        )
     if isinstance(estimate, IndexEstimate) and request.kind != "nonrobust":
         statistics = estimate.statistics
         shown = replace(statistics, variance=estimate.pearson / statistics.df_resid)

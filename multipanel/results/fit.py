@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, Self, TypeVar
@@ -72,12 +71,7 @@ class Fit:
 
     def likelihood(self) -> Likelihood:
         """The estimator's own, or else the normal one of least squares."""
-        if self.estimate.likelihood is not None:
-            return self.estimate.likelihood
-        fit, value = self.estimate.statistics, math.nan
-        if fit.variance is None and fit.ssr > 0:
-            value = fit.log_weights - fit.nobs * (1 + math.log(2 * math.pi * fit.ssr / fit.nobs))
-        return Likelihood(value / 2, fit.nobs - fit.df_resid)
+        return self.estimate.likelihood or self.estimate.statistics.normal_likelihood()
 
     def effect_tables(self) -> tuple[fitted_effects.LevelTable, ...]:
         estimates = self.estimate.effects

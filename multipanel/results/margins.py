@@ -21,6 +21,7 @@ from multipanel.inference.covariance import Covariance
 from multipanel.results.families import asymptotic, family_covariances
 from multipanel.results.fit import Fit
 from multipanel.results.request import Request
+from multipanel.results.selection import margin_notes
 from multipanel.results.summary import coefficient_table
 from multipanel.results.tables import Summary
 
@@ -107,7 +108,7 @@ def marginal_effects(
     slopes = values.index.isin([column.name for column in design.columns if column.parts])
     if not values[slopes].notna().any():
         raise UnsupportedError("The model has no estimated slope, so it has no partial effects.")
-    notes = list(_linked_columns(fit.recipe))
+    notes = [*_linked_columns(fit.recipe), *margin_notes(fit)]
     if isinstance(estimate, IndexEstimate):
         columns = np.flatnonzero(slopes & values.notna()).tolist()
         values.iloc[columns], covariance = _of_family(fit, request, columns, dummy, notes)

@@ -84,7 +84,7 @@ def _resampler(setting: Setting, ways: Sequence[Groups]) -> Resampler:
     factors = [setting.sample_factor(setting.request.groups[at], at)[1] for at in places]
     cells = reduce(Groups.intersect, (Groups("", f.codes, f.n_levels) for f in factors))
     levels = Levels(np.arange(cells.count), Leaf("cluster", 0))
-    return Resampler(setting.sample, Factor(cells.codes, np.bincount(cells.codes), levels))
+    return setting.resampler(Factor(cells.codes, np.bincount(cells.codes), levels))
 
 
 def _shift(setting: Setting, resampler: Resampler, chosen: Ints, causes: list[str]) -> Floats:

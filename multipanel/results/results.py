@@ -15,11 +15,12 @@ from multipanel.arrays import Floats
 from multipanel.data.design import INTERCEPT
 from multipanel.errors import Note, check_choice, warn
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
+from multipanel.estimators.selection.records import SelectionDetails
 from multipanel.inference import restrictions as linear
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult
 from multipanel.kernels.runtime import running
-from multipanel.results import families, fitted_effects
+from multipanel.results import families, fitted_effects, selection
 from multipanel.results.covariances import Covariances
 from multipanel.results.delta import delta_test
 from multipanel.results.effect_inference import infer_effects
@@ -33,6 +34,8 @@ from multipanel.results.tables import Summary
 
 def make_results(fit: Fit, request: Request) -> Results:
     request = families.settle_request(fit, request)
+    if joint := fit.rows("A covariance").joint:
+        return Results(fit, request, *selection.joint_covariance(fit, request, joint))
     covariances = families.family_covariances(fit, request, "A covariance")
     is_linear = not isinstance(fit.estimate, IndexEstimate)
     covariance = (
@@ -188,7 +191,8 @@ class Results:
 
     @property
     def bic(self) -> float:
-        return -2 * self.llf + math.log(self.nobs) * self._fit.likelihood().n_params
+        nobs = self._fit.estimate.likelihood_nobs or self.nobs
+        return -2 * self.llf + math.log(nobs) * self._fit.likelihood().n_params
 
     @property
     def fvalue(self) -> float:
@@ -323,6 +327,8 @@ class Results:
         another family's index in place of its mean.
         """
         check_choice("which", which, ("mean", "linear"))
+        if isinstance(self.details, SelectionDetails) and self._fit.estimate.effects is not None:
+            return selection.predict(self._fit, data, effects, which == "mean")
         if data is None and effects and (which == "mean" or self._fit.recipe.family is None):
             return self.fittedvalues
         return self._fit.predict(data, effects, which == "mean")

@@ -11,6 +11,7 @@ import numpy as np
 
 from multipanel.arrays import Floats, Ints
 from multipanel.data.layout import Factor, Levels
+from multipanel.data.resampling import Resampler
 from multipanel.data.sample import Sample
 from multipanel.effects import Term
 from multipanel.errors import DataError, Note, UnsupportedError
@@ -97,6 +98,9 @@ class Setting:
     @property
     def ways(self) -> str:
         return " and ".join(f"{groups.name} ({groups.count:,})" for groups in self.given)
+
+    def resampler(self, clusters: Factor) -> Resampler:
+        return Resampler(self.sample, clusters)
 
     def periods(self) -> tuple[Ints, str]:
         observations, user = self.rows.observations, f"cov_type={self.request.kind!r}"
