@@ -29,12 +29,17 @@ def multipanel(workload, data):
         cluster=cluster,
         weights=workload.weights,
         family=workload.family,
+        method=workload.method,
     )
     return result.params, result.bse
 
 
 def own_within(workload, data):
     return multipanel(replace(workload, fixed=workload.fixed + workload.random, random=()), data)
+
+
+def own_ml(workload, data):
+    return multipanel(replace(workload, method="ml"), data)
 
 
 def _feols(function, workload, data, **options):
@@ -94,6 +99,7 @@ def statsmodels(workload, data):
 IN_PYTHON = {
     "multipanel": multipanel,
     "own-within": own_within,
+    "own-ml": own_ml,
     "fereg": fereg,
     "pyfixest-map": partial(pyfixest, "rust"),
     "pyfixest-numba": partial(pyfixest, "numba"),

@@ -29,9 +29,9 @@ def flows(countries: int, years: int, keep: float = 0.7, exogenous: bool = False
     return _with_outcome({"i": i, "j": j, "t": t}, effect, rng, confounding=0 if exogenous else 0.3)
 
 
-def counts(countries: int, years: int) -> pd.DataFrame:
+def counts(countries: int, years: int, keep: float = 0.7) -> pd.DataFrame:
     """``flows`` with an overdispersed count for y, nearly half zeros. The slopes are halved."""
-    data, rng = flows(countries, years), np.random.default_rng(4)
+    data, rng = flows(countries, years, keep), np.random.default_rng(4)
     return data.assign(y=rng.poisson(np.exp(0.5 * data.y - 0.125) * rng.gamma(4, 0.25, len(data))))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import multipanel as mp
-from benchmarks import outcomes, selection
+from benchmarks import conditional, outcomes, selection
 
 PAIRS = {"i:j": 1.0, "i:t": 0.5, "j:t": 0.25}
 FIXED = " + fe(i:j) + fe(i:t) + fe(j:t)"
@@ -161,7 +161,9 @@ DESIGNS = [
     Design("within, conley", " + fe(t)", {"t": 1.0}, 0.5, CONLEY, shocks=by_distance),
     *(
         Design(label, terms, {}, options=options, data=data)
-        for label, terms, data, options in outcomes.designs() + selection.designs()
+        for label, terms, data, options in outcomes.designs()
+        + selection.designs()
+        + conditional.designs()
     ),
 ]
 

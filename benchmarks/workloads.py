@@ -23,6 +23,7 @@ class Workload:
     cluster: tuple[str, ...] = ()
     weights: str | None = None
     family: str = "gaussian"
+    method: str | None = None
     repeats: int = 1
     peers: tuple[str, ...] = ("fereg",)
     tolerance: float = 1e-6
@@ -48,6 +49,11 @@ def _with_more_regressors() -> pd.DataFrame:
     return data.assign(**{f"x{k}": rng.standard_normal(len(data)) for k in range(4, 21)})
 
 
+def _with_binary_outcome() -> pd.DataFrame:
+    data = counts(50, 10, keep=0.999)
+    return data.assign(y=(data.y > 0) * 1.0)
+
+
 _FLOWS = Workload(partial(flows, 200, 40), PAIRS, cluster=("i:j",))
 _PPML = replace(_FLOWS, data=partial(counts, 200, 40), family="poisson")
 _CAREERS = Workload(partial(careers, 1_000_000), ("i", "j", "t"), cluster=("i",))
@@ -66,6 +72,15 @@ WORKLOADS = {
     ),
     "ppml-1m": replace(_PPML, peers=("fereg", "pyfixest-map")),
     "ppml-10m": replace(_PPML, data=partial(counts, 535, 50)),
+    # Maximum likelihood is biased by the effects, so its slopes differ.
+    "conditional-logit": Workload(
+        _with_binary_outcome,
+        PAIRS,
+        family="logit",
+        method="conditional",
+        peers=("own-ml",),
+        tolerance=0.25,
+    ),
     "random-10m": Workload(_EXOGENOUS, random=PAIRS, peers=("own-within",), tolerance=1e-3),
     "mixed-10m": Workload(_EXOGENOUS, PAIRS[:2], PAIRS[2:], peers=("own-within",), tolerance=1e-3),
     "small-200-times": Workload(

@@ -52,11 +52,25 @@ def selection_cases(estimator):
     yield pytest.param((formula, options | {"cluster": "i"}), id=estimator.name)
 
 
+def logit_cases(estimator):
+    """For a choice, the alternatives are the levels of j, and the largest y is chosen."""
+    options = {"method": estimator.name, "index": ["i", "j", "t"], "family": "logit"}
+    models = ["I(y > 0) ~ x + z + b + fe(i:j)", "I(y > 0) ~ x + z + b + fe(i:j) + fe(t)"]
+    if Feature.CHOICES in estimator.needs:
+        options |= {"family": "multinomial", "choice": "i:t", "alternative": "j", "cov_type": "HC1"}
+        models = [f"I(top * (y != 0)) ~ x + z + b + fe({'j' if estimator.name == 'ml' else 'i:j'})"]
+    for number, formula in enumerate(models, 1):
+        yield pytest.param((formula, options), id=f"{estimator.name}-{options['family']}-{number}")
+
+
 def cases():
     for estimator in REGISTRY:
         name = estimator.name
         if Feature.SELECTION in estimator.needs:
             yield from selection_cases(estimator)
+            continue
+        if name == "conditional" or Feature.CHOICES in estimator.needs:
+            yield from logit_cases(estimator)
             continue
         if Feature.FAMILY in estimator.needs:
             yield from family_cases(estimator)
@@ -88,9 +102,14 @@ def case(request):
 
 
 @pytest.fixture
-def data():
+def data(request):
     """Values that float32 holds exactly, so that every dtype has the same data."""
     frame = panel(shape=(9, 9, 7)).assign(b=lambda d: (d.f > 1) * 1)
+    if "multinomial" in request.node.name:
+        # The first rows, which some tests take out, are never chosen.
+        utility = frame.y.mask(frame.index < 20).groupby([frame.i, frame.t])
+        frame["top"] = frame.y == utility.transform("max")
+        frame["w"] = frame.groupby(["i", "t"]).w.transform("mean")
     return frame.assign(**{name: frame[name].astype(np.float32).astype(float) for name in "xyzw"})
 
 
@@ -110,11 +129,16 @@ def test_row_order_and_the_callers_labels(case, data):
     shuffled = data.sample(frac=1, random_state=0)
     result, expected = case(shuffled), case(data)
     assert_same(result, expected)
+    if result.method == "conditional":
+        return  # it estimates no effects, so it has no residuals
     assert_allclose(result.resid, expected.resid[result.resid.index], atol=1e-9)
     if result.method != "between":
         assert list(result.resid.index) == [row for row in shuffled.index if row in result.resid]
     if result.method not in ("between", "first_difference"):
-        outcome = eval(result.model.endog_names, {"I": np.float64, "y": shuffled.y.to_numpy()})
+        outcome = eval(
+            result.model.endog_names,
+            {"I": np.float64, "y": shuffled.y.to_numpy(), "top": np.asarray(shuffled.get("top"))},
+        )
         outcome = pd.Series(outcome, shuffled.index)[result.resid.index]
         assert_allclose(result.resid + result.fittedvalues, outcome, atol=1e-12)
 

@@ -52,6 +52,8 @@ def model(
     trials: Any = None,
     select: str | ModelSpec | None = None,
     select_family: str | None = None,
+    choice: str | None = None,
+    alternative: str | None = None,
     weights: Any = None,
     weights_type: str = "analytic",
     subset: Any = None,
@@ -66,6 +68,7 @@ def model(
     ``index`` names the unit and, last, the time; only lags and some methods and covariances need
     it. ``family`` is the kind of outcome, and ``trials`` the denominator of binomial counts.
     ``select`` is the formula of a selection equation, a probit unless ``select_family="logit"``.
+    For ``"multinomial"``, ``choice`` groups an occasion's rows and ``alternative`` names them.
 
     >>> import multipanel as mp
     >>> mp.model("y ~ x1 + fe(i:j)", mp.datasets.simulate(), index=["i", "j", "t"]).methods

@@ -20,7 +20,17 @@ from multipanel.results.request import Request, read_request
 COVARIANCE_OPTIONS = ("cov_type", "cov_kwds", "cluster", "small_sample")
 RUNTIME_OPTIONS = ("threads", "progress")
 INDEX_OPTIONS = ("index", "time", "period")
-SAMPLE_OPTIONS = ("weights", "weights_type", "subset", "missing", "singletons", "context", "trials")
+SAMPLE_OPTIONS = (
+    "weights",
+    "weights_type",
+    "subset",
+    "missing",
+    "singletons",
+    "context",
+    "trials",
+    "choice",
+    "alternative",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +54,8 @@ def model_features(spec: ModelSpec, options: SampleOptions) -> frozenset[Feature
         features |= {Feature.FAMILY} if options.trials is None else {Feature.FAMILY, Feature.TRIALS}
     if options.select is not None:
         features |= {Feature.SELECTION}
+    if options.choices is not None:
+        features |= {Feature.CHOICES}
     registry.candidates(features)
     check_spec(spec)
     return features

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from multipanel.arrays import Floats, Mask
+from multipanel.data.choices import Choices
 from multipanel.data.columns import Numbers, as_floats
 from multipanel.data.design import Design, Values, plan_design
 from multipanel.data.evaluator import Evaluator, Value, has_state, is_column
@@ -41,6 +42,8 @@ class SampleOptions:
     trials: Any = None
     select: ModelSpec | None = None
     select_family: str | None = None
+    choice: str | None = None
+    alternative: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("weights_type", self.weights_type, ("analytic", "frequency"))
@@ -52,6 +55,12 @@ class SampleOptions:
             raise OptionError("context= takes a dict of the outside names that the formula uses.")
         if self.trials is not None and not (self.family and self.family.is_binomial):
             raise OptionError("trials= is for binomial counts. Add family='logit' or 'probit'.")
+
+    @property
+    def choices(self) -> Choices | None:
+        return Choices.read(
+            self.family.name if self.family else None, self.choice, self.alternative
+        )
 
     def describe_trials(self) -> str | float | None:
         """What a prediction reads the trials from."""
@@ -77,6 +86,8 @@ class Needs:
     def drops_singletons(self, options: SampleOptions) -> bool:
         if options.family is not None and options.family.is_binomial and options.trials is None:
             return False  # they go as separated rows, which count in average partial effects
+        if options.choices is not None:
+            return False  # a lone row still competes with the others of its occasion
         return options.singletons == "drop" if options.singletons else not self.keeps_singletons
 
 
@@ -94,6 +105,8 @@ def build_sample(
         mask.drop(~options.part, OUTSIDE_SUBSET, is_fault=False)
     if options.subset is not None:
         mask.apply_subset(options.subset, evaluator)
+    choices, in_subset = options.choices, mask.keep
+    spec = spec if choices is None else choices.completed(spec)
     values = _evaluate(spec, evaluator)
     for variable, value in values.items():
         if options.missing == "raise":
@@ -102,6 +115,9 @@ def build_sample(
     weights = _read_weights(workspace, options, mask)
     trials = _check_outcome(spec, values, workspace, options, mask)
     effects = _merge_fixed(spec.effects)
+    if choices is not None:
+        groupings = [*(effect.grouping for effect in effects), *needs.groupings]
+        choices.screen(_floats(values[spec.outcome]), groupings, workspace, mask, in_subset)
     layout = _find_layout(effects, workspace, options, needs, mask, weights)
     mask.check_rows_left(layout.n_singletons)
 
@@ -116,6 +132,8 @@ def build_sample(
     absorbed = any(effect.intercept for effect in spec.fixed)
     regressors = spec.regressors + spec.implied_means
     design = plan_design(regressors, values, layout, spec.intercept, absorbed)
+    if choices is not None:
+        design = choices.expand(spec, design, values, layout, evaluator)
     recipes = tuple(
         EffectRecipe(
             e, layout.factors[e.grouping].levels, plan_design(e.slopes, values, layout, e.intercept)
@@ -138,7 +156,7 @@ def build_sample(
         outcome = outcome - offset
     described = options.describe_weights(), options.family, options.describe_trials()
     return Sample(
-        recipe=Recipe(spec, design, recipes, state, index, context, *described),
+        recipe=Recipe(spec, design, recipes, state, index, context, *described, choices=choices),
         layout=layout,
         values=_place(design, values, layout, outcome),
         precision=_precision(design, workspace),

@@ -25,6 +25,10 @@ class PanelIndex:
     time: str | None = None
     period: Period | None = None
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*(self.unit.columns if self.unit else ()), *((self.time,) if self.time else ()))
+
     def require_time(self, user: str) -> str:
         if self.time is None:
             raise OptionError(

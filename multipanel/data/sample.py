@@ -11,6 +11,7 @@ import numpy as np
 
 from multipanel.arrays import Floats, Ints, Mask
 from multipanel.data.calendar import Period, number_periods
+from multipanel.data.choices import Choices
 from multipanel.data.columns import as_labels
 from multipanel.data.design import Design
 from multipanel.data.evaluator import State
@@ -61,6 +62,7 @@ class Recipe:
     weights: str | None
     family: Outcome | None = None
     trials: str | float | None = None
+    choices: Choices | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         portable = {

@@ -56,6 +56,8 @@ class Likelihood:
     value: float
     n_params: int
     is_restricted: bool = False
+    obstacle: str | None = None
+    """Why the estimator has no likelihood, if it has none."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,6 +177,8 @@ class Estimate:
     title: str | None = None
     likelihood_nobs: int | None = None
     default_covariance: Mapping[str, Any] | None = None
+    obstacle: str | None = None
+    """Why there are no effects, fitted values or partial effects, if they were conditioned out."""
 
 
 def without_rows(details: object) -> object:

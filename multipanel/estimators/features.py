@@ -26,6 +26,7 @@ class Feature(Enum):
     INTERACTIVE = "ife()"
     SMOOTH = "s()"
     FAMILY = "family="
+    CHOICES = "choice="
     TRIALS = "trials="
     SELECTION = "select="
     OFFSET = "offset()"

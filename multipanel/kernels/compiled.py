@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from multipanel.arrays import Codes, Floats, Ints, Mask
-from multipanel.kernels import peeling
+from multipanel.kernels import arrangements, peeling
 from multipanel.kernels.jit import (
     WIDTH,
     kernel,
@@ -25,6 +25,7 @@ from multipanel.kernels.jit import (
 
 PRIME = peeling.PRIME
 
+arrangement_moments = kernel(arrangements.moments_by_loops)
 peel = kernel(peeling.peel)
 propagate = kernel(peeling.propagate)
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from multipanel.arrays import Codes, Floats, Ints, Mask
+from multipanel.kernels.arrangements import arrangement_moments
 from multipanel.kernels.peeling import PRIME, peel, propagate
 
-__all__ = ["peel", "propagate"]
+__all__ = ["arrangement_moments", "peel", "propagate"]
 
 
 def panel_width(n_columns: int) -> int:

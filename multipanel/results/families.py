@@ -13,6 +13,7 @@ from multipanel.estimators.nonlinear.records import ClusteredMeat, IndexEstimate
 from multipanel.formula import Grouping
 from multipanel.inference.covariance import Covariance
 from multipanel.kernels.operations import is_nested
+from multipanel.results.choices import check_clusters
 from multipanel.results.covariances import Covariances
 from multipanel.results.fit import Fit
 from multipanel.results.request import Request, read_request
@@ -32,10 +33,14 @@ WITHOUT_LEVERAGE = (
 
 def settle_request(fit: Fit, request: Request) -> Request:
     """The estimator's own default, if the caller named no covariance."""
-    if not request.is_default or fit.estimate.default_covariance is None:
-        return request
-    given = {"small_sample": request.small_sample, "convention": request.convention}
-    return read_request(fit.recipe.spec, **{**fit.estimate.default_covariance, **given})
+    if request.is_default and fit.estimate.default_covariance is not None:
+        given = {"small_sample": request.small_sample, "convention": request.convention}
+        request = read_request(fit.recipe.spec, **{**fit.estimate.default_covariance, **given})
+    if fit.recipe.choices is not None and request.kind in ("HC0", "HC1"):
+        # The observation of a multinomial logit is a whole occasion.
+        style = "none" if request.kind == "HC0" else request.style
+        return replace(request, kind="cluster", style=style, groups=(fit.recipe.choices.occasion,))
+    return request
 
 
 def family_covariances(fit: Fit, request: Request, user: str) -> Covariances:
@@ -57,6 +62,8 @@ def family_covariance(covariances: Covariances) -> Covariance:
     estimate, rows, request = covariances.estimate, covariances.rows, covariances.request
     assert isinstance(estimate, IndexEstimate) and isinstance(rows, IndexRows)
     _check_leverage(rows, request)
+    if covariances.sample.recipe.choices is not None:
+        check_clusters(covariances.sample, request.kind, covariances.given)
     covariance = covariances.of_estimates()
     if request.kind == "nonrobust":
         statistics, factor = estimate.statistics, 1.0

@@ -11,14 +11,14 @@ import pandas as pd
 
 from multipanel.arrays import Floats
 from multipanel.data.sample import Recipe, Sample
-from multipanel.errors import Note, UnsupportedError, warn
+from multipanel.errors import Note, UnsupportedError
 from multipanel.estimators.estimate import Estimate, Likelihood, RowData, without_rows
 from multipanel.estimators.nonlinear.families import Family
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.options import Options
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
-from multipanel.results import fitted_effects, prediction
+from multipanel.results import choices, fitted_effects, prediction
 
 Value = TypeVar("Value")
 
@@ -62,6 +62,14 @@ class Fit:
             )
         return self.estimate.rows
 
+    def require_levels(self, user: str) -> None:
+        if self.estimate.obstacle:
+            raise UnsupportedError(f"{user} is not available: {self.estimate.obstacle}")
+
+    def fitted_rows(self, user: str) -> RowData:
+        self.require_levels(user)
+        return self.rows(user)
+
     def once(self, name: str, compute: Callable[[], Value]) -> Value:
         if name not in self.lazy:
             with running(self.threads):
@@ -74,6 +82,7 @@ class Fit:
         return self.estimate.likelihood or self.estimate.statistics.normal_likelihood()
 
     def effect_tables(self) -> tuple[fitted_effects.LevelTable, ...]:
+        self.require_levels("effects()")
         estimates = self.estimate.effects
         if estimates is None:
             raise UnsupportedError(
@@ -86,6 +95,11 @@ class Fit:
 
     def predict(self, data: Any, with_effects: bool, as_mean: bool = True) -> pd.Series:
         family = self.recipe.family
+        if with_effects or as_mean:
+            self.require_levels("predict()")
+        if self.recipe.choices is not None and (as_mean or (with_effects and data is not None)):
+            logs = self._predict_choices(data, with_effects)
+            return np.exp(logs) if as_mean else logs
         if family is None or not as_mean:
             return self._predict_index(data, with_effects)
         assert isinstance(family, Family)
@@ -102,6 +116,14 @@ class Fit:
             else sample.layout.in_callers_order(sample.trials).to_numpy()
         )
         return pd.Series(mean * trials, index.index)
+
+    def _predict_choices(self, data: Any, with_effects: bool) -> pd.Series:
+        if with_effects:
+            assert isinstance(self.estimate, IndexEstimate)
+            return choices.predict_logs(self.recipe, self.estimate, self.null_vectors(), data)
+        utility = self._predict_index(data, False)
+        occasions = choices.occasions_of(self.recipe, self.model._sample if data is None else data)
+        return pd.Series(choices.log_probabilities(utility.to_numpy(), occasions), utility.index)
 
     def _predict_index(self, data: Any, with_effects: bool) -> pd.Series:
         estimate, limits = self.estimate, None
@@ -131,15 +153,7 @@ class Fit:
             return sample.layout.in_callers_order(
                 values if sample.offset is None else values + sample.offset
             )
-        dropped = [
-            name for name, b in zip(estimate.names, estimate.params, strict=True) if np.isnan(b)
-        ]
-        if dropped:
-            text = (
-                f"There is no estimate for {', '.join(dropped[:10])}, so predictions hold only for "
-                "rows in which that is as collinear with the other terms as in the fit."
-            )
-            warn([Note(text)])
+        prediction.warn_of_dropped(estimate.names, estimate.params)
         effects = estimate.effects if with_effects else None
         null = () if effects is None else self.null_vectors()
         with running(self.threads):

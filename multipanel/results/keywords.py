@@ -16,9 +16,9 @@ HETEROSKEDASTIC = ("HC0", "HC1", "HC2", "HC3")
 AUTOCORRELATED = ("newey_west", "driscoll_kraay")
 CLUSTERED = ("cluster", "CR2", "CR3", "bootstrap")
 KEYWORDS: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys(("nonrobust", *HETEROSKEDASTIC), ()),
+    **dict.fromkeys(("nonrobust", *HETEROSKEDASTIC), ("form",)),
     "groupwise": ("groups", "df_correction"),
-    "cluster": ("groups", "use_correction", "repair"),
+    "cluster": ("groups", "use_correction", "repair", "form"),
     "CR2": ("groups",),
     "CR3": ("groups", "refit", "use_correction", "repair"),
     "bootstrap": ("groups", "method", "reps", "weights", "rng"),
@@ -31,6 +31,7 @@ KEYWORDS: dict[str, tuple[str, ...]] = {
     ),
 }
 _CHOICES: dict[str, tuple[object, ...]] = {
+    "form": ("exact", "cell"),
     "repair": (True, False),
     "df_correction": (True, False),
     "refit": (True, False, None),

@@ -98,6 +98,12 @@ def marginal_effects(
     fit: Fit, request: Request, covariance: Covariance, at: str, method: str, dummy: bool
 ) -> MarginalEffects:
     check_choice("dummy", dummy, (True, False))
+    fit.require_levels("get_margeff()")
+    if fit.recipe.choices is not None:
+        raise UnsupportedError(
+            "In a multinomial logit each regressor moves every alternative's probability, so it "
+            "has no single partial effect. Take the difference of two predict() calls."
+        )
     if (at, method) != ("overall", "dydx"):
         raise OptionError(
             "get_margeff() gives average partial effects: at='overall' and method='dydx'. For "

@@ -32,6 +32,7 @@ def predict(
     effects: tuple[Floats, ...] | None,
     null: tuple[Floats | None, ...],
     limits: Limits | None = None,
+    quiet: bool = False,
 ) -> pd.Series:
     """One value for each row of ``data``. Without ``effects``, only the regressors' part.
 
@@ -60,8 +61,17 @@ def predict(
     if recipe.family and not recipe.family.is_binomial and (sides > 0).any():
         total[sides > 0] = np.nan
         notes.append(_no_prediction(sides > 0, "a mean that separation makes infinite"))
-    warn(notes)
+    warn(() if quiet else notes)
     return pd.Series(total, workspace.source.row_labels)
+
+
+def warn_of_dropped(names: Iterable[str], params: Floats) -> None:
+    if dropped := [name for name, b in zip(names, params, strict=True) if np.isnan(b)]:
+        text = (
+            f"There is no estimate for {', '.join(dropped[:10])}, so predictions hold only for "
+            "rows in which that is as collinear with the other terms as in the fit."
+        )
+        warn([Note(text)])
 
 
 def trials(recipe: Recipe, data: Any) -> Floats | float:

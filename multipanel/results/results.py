@@ -20,7 +20,7 @@ from multipanel.inference import restrictions as linear
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult
 from multipanel.kernels.runtime import running
-from multipanel.results import families, fitted_effects, selection
+from multipanel.results import conditional, families, fitted_effects, selection
 from multipanel.results.covariances import Covariances
 from multipanel.results.delta import delta_test
 from multipanel.results.effect_inference import infer_effects
@@ -33,6 +33,8 @@ from multipanel.results.tables import Summary
 
 
 def make_results(fit: Fit, request: Request) -> Results:
+    if (own := conditional.own_covariance(fit, request)) is not None:
+        return Results(fit, request, own, fit.estimate.statistics.df_resid)
     request = families.settle_request(fit, request)
     if joint := fit.rows("A covariance").joint:
         return Results(fit, request, *selection.joint_covariance(fit, request, joint))
@@ -183,7 +185,9 @@ class Results:
     @property
     def llf(self) -> float:
         """The log-likelihood, restricted for REML and normal for least squares; NaN for FGLS."""
-        return self._fit.likelihood().value
+        likelihood = self._fit.likelihood()
+        warn([Note(likelihood.obstacle)] if likelihood.obstacle else [])
+        return likelihood.value
 
     @property
     def aic(self) -> float:
@@ -221,12 +225,12 @@ class Results:
     @property
     def resid(self) -> pd.Series:
         """The outcome less ``fittedvalues``, for the fitted rows, in the caller's order."""
-        return self._by_row(self._fit.rows("resid").residuals)
+        return self._by_row(self._fit.fitted_rows("resid").residuals)
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The fit, with all fixed and predicted random effects, and any offset."""
-        rows = self._fit.rows("fittedvalues")
+        rows = self._fit.fitted_rows("fittedvalues")
         if isinstance(rows, IndexRows):
             return self._by_row(rows.fit.fitted())
         return self._by_row(
@@ -368,7 +372,10 @@ class Results:
         names = "method cov_type nobs df_model df_resid rsquared rsquared_adj rsquared_within"
         names += " ssr scale fvalue f_pvalue llf aic bic converged"
         names += "" if self._fit.recipe.family is None else " deviance prsquared"
-        return pd.DataFrame([{name: getattr(self, name) for name in names.split()}])
+        lacking = ("llf", "aic", "bic") if self._fit.likelihood().obstacle else ()
+        return pd.DataFrame(
+            [{n: math.nan if n in lacking else getattr(self, n) for n in names.split()}]
+        )
 
     def without_data(self) -> Results:
         """A copy with no array as long as the data. It still prints, tests and predicts."""

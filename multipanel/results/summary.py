@@ -71,6 +71,7 @@ def _facts(result: Summarised, fit: Fit, covariance: Covariance) -> Iterator[tup
     if fixed:
         rank = statistics.effects_rank
         absorbed = f"rank {rank.value:,}" + ("" if rank.kind == "exact" else f" ({rank.kind})")
+        absorbed = "conditioned out" if fit.estimate.obstacle else absorbed
         yield "Fixed effects", f"{', '.join(fixed)}; {absorbed}"
     yield "Covariance", f"{covariance.description}; {covariance.distribution}"
     shares = {
@@ -80,7 +81,7 @@ def _facts(result: Summarised, fit: Fit, covariance: Covariance) -> Iterator[tup
     }
     if known := [f"{name}{share:.4f}" for name, share in shares.items() if not math.isnan(share)]:
         yield "R-squared", ", ".join(known)
-    if not math.isnan(result.llf):
+    if not math.isnan(fit.likelihood().value):
         restricted = " (restricted)" if fit.likelihood().is_restricted else ""
         yield "Log-likelihood", f"{result.llf:.3f}{restricted}"
     yield from fit.estimate.facts

@@ -38,7 +38,17 @@ def sweep_arguments(depth, column):
     )
 
 
+def arrangement_arguments():
+    """Groups with one to three chosen alternatives, of which some are not always on offer."""
+    counts = np.array([[3, 2, 1], [4, 0, 0], [2, 2, 0], [3, 2, 1], [9, 1, 1]])
+    starts = np.append(0, np.cumsum(counts.sum(axis=1)))
+    options = PLACES[: 3 * starts[-1]].reshape(-1, 3).copy()
+    options[0, 0] = options[1, 2] = options[11, 1] = -1
+    return starts, counts, options, 3 * normal(N), normal(N, 3), np.zeros((5, 4))
+
+
 CASES = [
+    ("arrangement_moments", arrangement_arguments()),
     ("extremes", (keys(50, -9),)),
     ("merge_keys", (keys(9, -1), keys(7, -1), 7, keys(1))),
     ("tally", (CODES[0], KEEP, 11, np.zeros((LEVELS, 2), np.int32))),

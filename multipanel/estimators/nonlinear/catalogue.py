@@ -25,6 +25,7 @@ from multipanel.estimators.nonlinear.families import (
     refuse_values,
     sides_of,
 )
+from multipanel.estimators.nonlinear.multinomial import Multinomial
 
 NAMED: dict[str, Family | None] = {
     "gaussian": None,
@@ -34,6 +35,7 @@ NAMED: dict[str, Family | None] = {
     "inverse_gaussian": PowerVariance(3.0),
     "logit": Logit(),
     "probit": Probit(),
+    "multinomial": Multinomial(),
 }
 _POWERS = {"Gaussian": 0.0, "Poisson": 1.0, "Gamma": 2.0, "InverseGaussian": 3.0}
 _BINOMIAL = {"logit": Logit(), "probit": Probit(), "cloglog": ComplementaryLogLog()}
