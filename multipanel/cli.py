@@ -50,6 +50,10 @@ def _number_or_text(text: str) -> float | str:
         return text
 
 
+def _truth(text: str) -> bool | str:
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
 def _pairs(text: str) -> dict[str, Any]:
     """JSON, or ``name=value,name=value``."""
 
@@ -100,10 +104,14 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "variances": (_pairs, "given variance components: i:j=2,residual=1"),
     "heteroskedastic": (str, "for fgls, the groups with their own variance: i:j"),
     "gls": (str, "exact, quasi or none"),
-    "df-correction": (
-        lambda text: {"true": True, "false": False}.get(text.lower(), text),
-        "true or false",
-    ),
+    "df-correction": (_truth, "true or false"),
+    "mundlak": (_truth, "true adds the regressors' means beside re() terms"),
+    "traces": (str, "for reml and ml: auto, exact or stochastic"),
+    "psd": (str, "for moment estimates: project, constrained or raw"),
+    "prior": (_pairs, "for minque and bayes, prior variances: i=2,residual=1"),
+    "draws": (int, "for bayes, the number of draws"),
+    "burn-in": (int, "for bayes, the draws to discard first"),
+    "points": (int, "for quadrature, the number of nodes"),
     "bias-correction": (str, "analytic or jackknife"),
     "bias-lags": (int, "the lags of the analytic correction of a dynamic logit or probit"),
     "max-sets": (int, "the most boxes that a conditional logit uses"),

@@ -17,7 +17,12 @@ PLM_DATA = {
     "hedonic": "Hedonic",
     "cigar": "Cigar",
 }
-LME4_DATA = {"sleepstudy": "sleepstudy", "penicillin": "Penicillin", "insteval": "InstEval"}
+LME4_DATA = {
+    "sleepstudy": "sleepstudy",
+    "penicillin": "Penicillin",
+    "insteval": "InstEval",
+    "cbpp": "cbpp",
+}
 DESIGNS = ["complete", "no_self_flow", "holed", "disconnected", "replicated"]
 
 

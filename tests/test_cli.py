@@ -7,7 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import multipanel as mp
+from multipanel import cli
 from multipanel.cli import FORMATS, main
+from multipanel.estimators.registry import REGISTRY
 from scripts import make_flights
 from tests.support import panel
 
@@ -125,3 +127,8 @@ def test_a_long_file_is_read_exactly_and_checked_to_its_end(tmp_path):
     )
     with pytest.raises(mp.DataError, match="'oops' at row 8999"):
         mp.fit(FORMULA, tmp_path / "bad.csv")
+
+
+def test_every_option_of_every_method_has_a_flag():
+    names = {name for estimator in REGISTRY for name in estimator.option_names}
+    assert {name.replace("_", "-") for name in names} <= set(cli._OPTIONS)

@@ -191,22 +191,25 @@ def _compare_fits(one: Results, other: Results, kind: str) -> TestResult:
     if kind == "bootstrap":
         raise OptionError("kind='bootstrap' takes one result, and the terms to leave out of it.")
     check_comparable(one, other)
-    small, full = sorted((one, other), key=lambda result: result._fit.likelihood().n_params)
+    small, full = sorted((one, other), key=_count_params)
     low, high = small._fit.likelihood(), full._fit.likelihood()
-    null, count = f"the smaller model holds: {small.model.spec}", high.n_params - low.n_params
+    null, count = (
+        f"the smaller model holds: {small.model.spec}",
+        _count_params(full) - _count_params(small),
+    )
     variances = [set(result.variance_components.index) for result in (small, full)]
-    same_fixed_part = small.df_resid == full.df_resid
     faults = {
         "a fit has no log-likelihood": math.isnan(low.value + high.value),
         "the fits use different rows; pass singletons='keep' to both": small.nobs != full.nobs,
         "the likelihoods are of different kinds": small.method != full.method
         and not {small.method, full.method} <= OF_ALL_ROWS,
         "neither model is nested in the other": not count
-        or not variances[0] <= variances[1]
-        or not _is_nested(small, full),
+        or not _has_fixed_part_of(full, small)
+        or not _has_random_part_of(full, small),
         "REML likelihoods compare only with each other, and at the same regressors and fe() terms; "
         "fit both with method='ml'": (low.is_restricted or high.is_restricted)
-        and not (same_fixed_part and low.is_restricted == high.is_restricted),
+        and not (_has_fixed_part_of(small, full) and low.is_restricted == high.is_restricted),
+        "the larger model fits worse, so it is not at its optimum": high.value < low.value - 1e-4,
     }
     for reason in [reason for reason, is_found in faults.items() if is_found]:
         return TestResult(LR, null, reason=reason)
@@ -219,12 +222,37 @@ def _compare_fits(one: Results, other: Results, kind: str) -> TestResult:
     return with_notes(test, notes)
 
 
-def _is_nested(small: Results, full: Results) -> bool:
-    """Judged by the formulas."""
+def _count_params(result: Results) -> int:
+    """Least squares leaves the error's variance out of its count, as statsmodels does."""
+    return result._fit.likelihood().n_params + (result._fit.estimate.likelihood is None)
+
+
+def _has_random_part_of(full: Results, small: Results) -> bool:
+    def entries(result: Results) -> set[object]:
+        return {
+            (effect.grouping, frozenset((one, other)))
+            for effect in result.model.spec.random
+            for columns in [[None] * effect.intercept + list(effect.slopes)]
+            for one in columns
+            for other in ([one] if effect.independent else columns)
+        }
+
+    given = (getattr(result._fit.options, "variances", None) for result in (full, small))
+    held, also_held = ({} if own is None else dict(own) for own in given)
+    return entries(small) <= entries(full) and all(
+        np.array_equal(value, also_held.get(name, np.nan)) for name, value in held.items()
+    )
+
+
+def _has_fixed_part_of(full: Results, small: Results) -> bool:
+    """Judged by the formulas, and by the regressors that a method has added."""
     inner, outer = small.model.spec, full.model.spec
     slopes = {*outer.regressors, *outer.implied_means, *(s for e in outer.fixed for s in e.slopes)}
+    has_constant = [result._fit.estimate.statistics.has_constant for result in (small, full)]
     return (
         inner.offsets == outer.offsets
+        and has_constant[0] <= has_constant[1]
+        and set(small.params.index) - set(small.model.exog_names) <= set(full.params.index)
         and {*inner.regressors, *inner.implied_means} <= slopes
         and all(
             any(
@@ -250,11 +278,14 @@ def wald_test(study: Study, terms: str | None) -> TestResult:
         for k, (at, row, column) in enumerate(parameters.entries)
         if {row, column} & set(chosen.get(parameters.blocks[at].effect, ()))
     ]
-    values = details.variances["estimate"].to_numpy()[tested]
-    covariance = details.cov_variances.to_numpy()[np.ix_(tested, tested)]
+    # In the user's units the covariance can lose all its digits, so test the same span within.
+    forms, (theta, covariance) = parameters.change()[tested], details._standardised
+    used = np.flatnonzero(forms.any(axis=0))
+    basis = np.eye(len(used)) if len(used) == len(tested) else np.linalg.qr(forms[:, used].T)[0]
+    values, covariance = theta[used] @ basis, basis.T @ covariance[np.ix_(used, used)] @ basis
     if np.isnan(covariance).any():
         reason = "an estimate is on the boundary or was given; use mp.diagnostics.lr"
         return TestResult(WALD, null, reason=reason)
-    test = chi2_result(WALD, null, values @ scaled_solve(covariance, values), len(tested))
+    test = chi2_result(WALD, null, float(values @ scaled_solve(covariance, values)), len(tested))
     note = "With few levels this test hardly ever rejects. mp.diagnostics.lr has far more power."
     return replace(test, notes=(note,))

@@ -362,6 +362,15 @@ def evaluate(term: Term, coefficients: Floats) -> Floats:
     return total
 
 
+def level_sums(term: Term, values: Floats, weights: Floats | None) -> Floats:
+    """Z'W times the columns, by level, column of the term, and column."""
+    if term.slopes is None:
+        return operations.group_sums(term.codes, term.n_levels, values, weights)[:, None]
+    scales = (column.copy() if weights is None else column * weights for column in term.slopes.T)
+    sums = [operations.group_sums(term.codes, term.n_levels, values, scale) for scale in scales]
+    return np.stack(sums, axis=1)
+
+
 def _order_of_elimination(terms: Sequence[Term], penalties: Sequence[Penalty]) -> list[int]:
     is_fixed = [isinstance(penalty, float | int) and penalty == 0 for penalty in penalties]
     order: list[int] = []

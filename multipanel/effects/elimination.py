@@ -7,8 +7,10 @@ one while they fall into small blocks, as the largest does and nested ones do; t
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -98,8 +100,18 @@ class CrossProducts:
         )
         self.design = Columns.of_terms([terms[at] for at in plan.order]).sparse(None)
         self.weights = weights
-        weighted = self.design if weights is None else self.design * weights[:, None]
-        self._matrix = weighted.T.tocsr() @ self.design
+
+    def reweighted(self, weights: Floats) -> CrossProducts:
+        """For random terms alone."""
+        other = copy.copy(self)
+        other.weights = weights
+        vars(other).pop("_matrix", None)
+        return other
+
+    @cached_property
+    def _matrix(self) -> Any:
+        weighted = self.design if self.weights is None else self.design * self.weights[:, None]
+        return weighted.T.tocsr() @ self.design
 
     def factor(self, roots: Sequence[Floats]) -> Factor:
         """``roots`` are square, one for each random term."""
@@ -195,12 +207,7 @@ class Factor:
         That is the sum of the level's blocks of I - M⁻¹. It is taken as M⁻¹(M - I), so that a
         variance near zero keeps its digits.
         """
-        products, inverse = self._products, self._upper
-        if len(inverse):
-            inverse = lapack.dpotri(inverse)[0]
-            inverse += inverse.T
-            inverse[np.diag_indices(len(inverse))] /= 2
-            inverse = inverse.T
+        products, inverse = self._products, self._inverse
         found = []
         for at, term in enumerate(products.terms[: products.n_random]):
             stage, total = products.plan.order.index(at), np.zeros((term.depth,) * 2)
@@ -218,6 +225,40 @@ class Factor:
                 total[a, b] = total[b, a] = value
             found.append(total)
         return found
+
+    def leverage(self) -> Floats:
+        """z'ΛM⁻¹Λ'z for each row z; times its weight, that is its leverage."""
+        design, total = self._products.design, np.zeros(self._products.design.shape[0])
+        order = np.argsort(design.indices[design.indptr[:-1]], kind="stable")
+        step = max(DENSE_CELLS // max(len(self._inverse), 40), 256)
+        for first in range(0, len(order), step):
+            rows = order[first : first + step]
+            total[rows] = self._leverage_of(design[rows] @ self._change)
+        return total
+
+    def _leverage_of(self, rows: Any) -> Floats:
+        total: Floats = np.zeros(rows.shape[0])
+        for stage in self._stages:
+            own, rest = rows[:, : stage.block.shape[0]], rows[:, stage.block.shape[0] :]
+            total += (own @ stage.inverse).multiply(own).sum(axis=1)
+            rows = rest - own @ stage.links
+        if not len(self._inverse):
+            return total
+        # The last stage's links are many, so they meet the inverse once a level, not once a row.
+        used, places = np.unique(own.indices, return_inverse=True)
+        own = sparse.csr_array((own.data, places, own.indptr), (own.shape[0], len(used)))
+        linked = _row_forms(own, stage.links[used] @ self._inverse, rest + rows)
+        return total + _row_forms(rest, self._inverse, rest) - linked
+
+    @cached_property
+    def _inverse(self) -> Floats:
+        """Of what the stages leave."""
+        if not len(self._upper):
+            return self._upper
+        inverse: Floats = lapack.dpotri(self._upper)[0]
+        inverse += inverse.T
+        inverse[np.diag_indices(len(inverse))] /= 2
+        return inverse.T
 
     def _stage_trace(self, at: int, one: slice, other: slice, inverse: Floats) -> float:
         stage = self._stages[at]
@@ -243,6 +284,18 @@ class Factor:
         for first in range(0, n_rows, step):
             total += left[first : first + step].toarray().T @ right[first : first + step].toarray()
         return total
+
+
+def _row_forms(left: Any, middle: Floats, right: Any) -> Floats:
+    """The diagonal of left @ middle @ right', where each row of ``left`` has few entries."""
+    counts, owners = np.diff(left.indptr), np.arange(left.shape[0]).repeat(np.diff(right.indptr))
+    total = np.zeros(len(owners))
+    for k in range(int(counts.max(initial=0))):
+        at = (left.indptr[:-1] + k).clip(max=left.nnz - 1)
+        total += (left.data[at] * (k < counts))[owners] * middle[
+            left.indices[at][owners], right.indices
+        ]
+    return np.bincount(owners, total * right.data, left.shape[0]).astype(float)
 
 
 def _invert_blocks(matrix: Any, ridge: Floats) -> tuple[Any, float]:

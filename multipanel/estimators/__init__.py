@@ -1,5 +1,5 @@
 """The estimators. Importing a family's modules enters them in the registry."""
 
-from multipanel.estimators import conditional, linear, mixed, nonlinear, selection
+from multipanel.estimators import conditional, integrated, linear, mixed, nonlinear, selection
 
-__all__ = ["conditional", "linear", "mixed", "nonlinear", "selection"]
+__all__ = ["conditional", "integrated", "linear", "mixed", "nonlinear", "selection"]

@@ -13,6 +13,7 @@ import numpy as np
 
 from multipanel.arrays import Floats
 from multipanel.effects import Absorber, Solution, Stopping, Term
+from multipanel.effects.absorber import level_sums
 from multipanel.errors import LimitError
 from multipanel.inference.scores import Groups, Scores
 from multipanel.kernels import operations
@@ -50,12 +51,7 @@ class Regression:
 
     def level_sums(self, term: Term, values: Floats) -> Floats:
         """D'W values, by level, slope and column."""
-        weights = self.scores.weights
-        scales: list[Floats | None] = [weights]
-        if term.slopes is not None:
-            scales = [z.copy() if weights is None else z * weights for z in term.slopes.T]
-        sums = [operations.group_sums(term.codes, term.n_levels, values, s) for s in scales]
-        return np.stack(sums, axis=1)
+        return level_sums(term, values, self.scores.weights)
 
     def prior_gram(self, values: Floats) -> Floats:
         """The covariance that the random terms give to values'Wy, over the error's variance."""

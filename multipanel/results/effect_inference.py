@@ -120,6 +120,11 @@ class Forms:
     @cached_property
     def regression(self) -> Regression:
         covariances = self.covariances
+        if covariances.sample.recipe.family is not None and covariances.sample.spec.random:
+            raise UnsupportedError(
+                "In this family, the effects beside re() terms have no standard errors. Write the "
+                "term with C()."
+            )
         regression = covariances.regression(covariances.rows.scores)
         if covariances.random_terms and not regression.random:
             raise UnsupportedError(

@@ -109,6 +109,11 @@ def marginal_effects(
             "get_margeff() gives average partial effects: at='overall' and method='dydx'. For "
             "effects at chosen values, take differences of predict()."
         )
+    if fit.recipe.family is not None and fit.recipe.spec.random:
+        raise UnsupportedError(
+            "get_margeff() does not integrate over re() terms. For effects at the predicted random "
+            "effects, take differences of predict()."
+        )
     estimate, design = fit.estimate, fit.recipe.design
     values = pd.Series(estimate.params, pd.Index(estimate.names, dtype=object), copy=True)
     slopes = values.index.isin([column.name for column in design.columns if column.parts])

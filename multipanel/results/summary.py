@@ -132,7 +132,7 @@ def _variances(components: pd.Series, fit: Fit) -> Table:
         "std dev": (components**0.5).map(format_number).to_dict(),
         "correlations": {label: text for block in blocks for label, text in _correlations(block)},
     }
-    if not any(effect.slopes for effect in fit.recipe.spec.random):
+    if "residual" in components and not any(e.slopes for e in fit.recipe.spec.random):
         columns["share"] = (components / components.sum()).map("{:.3f}".format).to_dict()
     shown = {title: cells for title, cells in columns.items() if cells}
     rows = tuple((n, *(cells.get(n, "") for cells in shown.values())) for n in components.index)

@@ -39,6 +39,7 @@ def test_likelihood_ratio_of_all_terms(fixed):
     data, formula = varied(), f"y ~ x{fixed} + re(i:j)"
     ml, plain = mp.fit(formula, data, "ml"), mp.fit(f"y ~ x{fixed}", data)
     assert_allclose([lr(ml).statistic, lr(ml, plain).statistic], 2 * (ml.llf - plain.llf))
+    assert lr(ml, plain).df == 1
     reml, none = (mp.fit(formula, data, "reml", variances=v) for v in (None, {"i:j": 0}))
     assert_allclose(lr(mp.fit(formula, data)).statistic, 2 * (reml.llf - none.llf))
 
@@ -70,6 +71,15 @@ def test_likelihood_ratios_that_cannot_be_made():
     full = mp.fit(FULL, data)
     assert "REML" in lr(full, mp.fit("y ~ x + re(1 + x | i)", data)).reason
     assert "nested" in lr(*mp.fit(["y ~ x + z + re(i)", "y ~ w + re(i)"], data, "ml")).reason
+    for one, other in [
+        ("y ~ x + z + re(1 + x | i)", "y ~ x + z + re(1 + x + z || i) + re(j)"),
+        ("y ~ x + re(i)", "y ~ 0 + x + z + re(i) + re(j)"),
+    ]:
+        assert "nested" in lr(*mp.fit([one, other], data, "reml")).reason
+    larger = mp.fit("y ~ x + z + w + re(i)", data, "ml")
+    assert "nested" in lr(mp.fit("y ~ x + re(i)", data, "ml", mundlak=True), larger).reason
+    held = mp.fit("y ~ x + z + w + re(i)", data, "ml", variances={"i": 1e-3})
+    assert "nested" in lr(held, mp.fit("y ~ x + re(i)", data, "ml")).reason
     assert "no log-likelihood" in lr(full, mp.fit("y ~ x + z + re(j)", data)).reason
     assert "no re()" in lr(mp.fit("y ~ x + fe(i)", data)).reason
     assert "given" in lr(mp.fit(FULL, data, variances={"t": 1}), "t").reason
@@ -85,6 +95,10 @@ def test_wald_test_of_variances():
     cov, own = 2 * np.linalg.inv(dense.score(theta, True)[1])[:3, :3], theta[list(dense.h)[:3]]
     test = effects(result, "i", kind="wald")
     assert_allclose([test.statistic, test.df], [own @ np.linalg.solve(cov, own), 3], 1e-5)
+    moved = mp.fit(FULL, data.eval("x = x + 200000"))
+    assert_allclose(effects(moved, "i", kind="wald").statistic, test.statistic, 1e-6)
+    slope = own[1:] @ np.linalg.solve(cov[1:, 1:], own[1:])
+    assert_allclose(effects(result, "i|x", kind="wald").statistic, slope, 1e-5)
     assert not effects(mp.fit("y ~ x + re(i)", data), kind="wald").applies
 
 

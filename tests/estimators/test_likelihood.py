@@ -182,6 +182,26 @@ def test_singular_covariances_reach_the_best_of_a_general_optimiser(seed):
     assert result.llf >= -minimize(deviance, [1, 0, 1, 0, 0, 1, 0]).fun - 1e-7
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_the_higher_of_two_peaks(seed):
+    rng, groups = (
+        np.random.default_rng(seed),
+        np.repeat(range(10), [100, 67, 5, 5, 5, 4, 3, 3, 2, 1]),
+    )
+    effects = np.append([0, 0], rng.normal(0, 0.9, 8))
+    data = {"g": groups, "y": effects[groups] + rng.normal(size=len(groups))}
+    sizes, means = np.bincount(groups), np.bincount(groups, data["y"]) / np.bincount(groups)
+    within, ratios = (
+        np.sum((data["y"] - means[groups]) ** 2),
+        np.append(0, np.geomspace(1e-3, 10, 200)),
+    )
+    weights = sizes / (1 + sizes * ratios[:, None])
+    centres = weights @ means / weights.sum(axis=1)
+    ssr = within + np.sum(weights * (means - centres[:, None]) ** 2, axis=1)
+    profile = np.log(sizes / weights).sum(axis=1) + 195 * (1 + np.log(2 * np.pi * ssr / 195))
+    assert mp.fit("y ~ re(g)", data, "ml").llf >= -profile.min() / 2 - 1e-8
+
+
 def test_given_variances():
     data, formula = varied(), "y ~ x + z + re(1 + x | i) + re(1 + x || j)"
     given = {"i": [[2.0, 0.5], [0.5, 1.0]], "j|x": 0.3}

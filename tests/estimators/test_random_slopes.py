@@ -229,3 +229,18 @@ def test_least_squares_beside_random_terms():
     assert_allclose(
         result.cov_params(), maps @ dense.omega(result.details.variances.estimate) @ maps.T
     )
+    with pytest.raises(mp.UnsupportedError, match="gls='exact'"):
+        mp.fit("y ~ x + re(1 + x | i) + fe(1 + x | t)", data, gls="none")
+
+
+def test_minque_warns_of_a_prior_far_too_small():
+    data = varied("complete").eval("y = y + 30 * i")
+    for prior, is_far in ((None, True), ({"i": 5000.0, "residual": 5.0}, False)):
+        notes = mp.fit("y ~ x + re(i)", data, "minque", prior=prior).notes
+        assert any("far larger" in note for note in notes) == is_far
+
+
+def test_a_large_variance_leaves_the_prior_of_a_small_one_alone():
+    data = varied().eval("y = y + 30 * (i % 3)")
+    fits = (mp.fit(f"y ~ x + re(1 + x {bar} i)", data, "bayes", draws=400) for bar in ("|", "||"))
+    assert_allclose(*(fit.details.variance_draws["i|x"].median() for fit in fits), 0.35)

@@ -26,8 +26,6 @@ from multipanel.estimators.features import Feature
 from multipanel.estimators.group_variances import GroupVariances, group_variances
 from multipanel.estimators.linear.ols import fit_ols
 from multipanel.estimators.linear.within import fit_within
-from multipanel.estimators.mixed.components import MomentOptions
-from multipanel.estimators.mixed.swar import fit_swar
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Problem, partial_out, term_of, terms_of
 from multipanel.estimators.registry import register
@@ -59,11 +57,6 @@ class GroupOptions(Options):
                 "Pass heteroskedastic='i:j', with your columns."
             )
         parse_grouping(self.heteroskedastic)
-
-
-@dataclass(frozen=True, eq=False)
-class MixedGroupOptions(GroupOptions, MomentOptions):
-    """Beside re() terms, the options of Swamy-Arora apply too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,22 +92,10 @@ def fit_fgls(sample: Sample, options: GroupOptions) -> Estimate:
     The effects are fitted again under those weights: weighting the columns after an unweighted
     transformation would be GLS only for the groups' own effects.
     """
-    return _two_steps(sample, options, fit_within if sample.spec.fixed else fit_ols)
+    return two_steps(sample, options, fit_within if sample.spec.fixed else fit_ols)
 
 
-@register(
-    "fgls",
-    "Random effects (Swamy-Arora FGLS) with a variance per group",
-    needs={Feature.RANDOM_EFFECTS},
-    accepts=ACCEPTED,
-    options=MixedGroupOptions,
-)
-def fit_mixed_fgls(sample: Sample, options: MixedGroupOptions) -> Estimate:
-    """Cross-correlated and heteroskedastic errors (the same chapter, eq. 1.30 and 1.31)."""
-    return _two_steps(sample, options, fit_swar)
-
-
-def _two_steps(
+def two_steps(
     sample: Sample, options: GroupOptions, fit: Callable[[Sample, Any], Estimate]
 ) -> Estimate:
     grouping = parse_grouping(options.heteroskedastic)

@@ -15,11 +15,12 @@ from multipanel.data.sample import Sample
 from multipanel.errors import Note, UnsupportedError, check_choice
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import ROW_OPTIONS, Feature
+from multipanel.estimators.linear.averaged_slopes import find_averaged
 from multipanel.estimators.mixed import inefficient
 from multipanel.estimators.mixed.gls import fit_gls
 from multipanel.estimators.mixed.mundlak import Means
 from multipanel.estimators.mixed.structure import Structure
-from multipanel.estimators.mixed.variances import Given, Variances, read_variances
+from multipanel.estimators.mixed.variances import Given, Variances, given_note, read_variances
 from multipanel.estimators.mixed.working import Working
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Partialled, Problem, partial_out
@@ -101,6 +102,14 @@ class Mixed:
         structure.check_identified(problem.nobs, mixed.estimated)
         if isinstance(options, GlsOptions) and options.gls == "quasi":
             inefficient.grid_cells(sample, structure)
+        if (
+            isinstance(options, GlsOptions)
+            and options.gls != "exact"
+            and find_averaged(sample.recipe)
+        ):
+            raise UnsupportedError(
+                "Averaged fe() slopes beside re() terms need gls='exact'. Use that."
+            )
         if not options.mundlak:
             return mixed
         means = Means.of(problem, structure, options.stopping)
@@ -176,8 +185,7 @@ class Mixed:
 
     def _notes(self) -> Iterator[Note]:
         if self.options.variances is not None:
-            names = ", ".join(map(str, dict(self.options.variances)))
-            yield Note(f"These variances were given, not estimated: {names}.", quiet=True)
+            yield given_note(self.options.variances)
         yield from self.structure.few_levels(self.estimated)
         yield from dynamic_notes(self.sample)
 

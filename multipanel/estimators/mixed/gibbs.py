@@ -14,7 +14,7 @@ from multipanel.arrays import Floats
 from multipanel.effects import Absorber, Solution
 from multipanel.effects.absorber import evaluate
 from multipanel.estimators.mixed.cone import as_matrix, as_triangle
-from multipanel.estimators.mixed.variances import Variances, root_of
+from multipanel.estimators.mixed.variances import Variances, root_of, symmetric_root
 from multipanel.estimators.mixed.working import Working
 from multipanel.estimators.problem import penalty_rows
 from multipanel.kernels import operations
@@ -71,7 +71,7 @@ class Sampler:
         noise = rng.standard_normal(len(self._rows))[self._rows]
         noise *= np.sqrt(theta[-1] if weights is None else theta[-1] / weights)
         priors = [
-            rng.standard_normal((term.n_levels, term.depth))[levels] @ _symmetric(root)
+            rng.standard_normal((term.n_levels, term.depth))[levels] @ symmetric_root(root)
             for term, levels, root in zip(working.terms, self._levels, roots.values(), strict=True)
         ]
         columns = np.column_stack([working.columns, working.columns[:, -1] + noise])
@@ -128,14 +128,8 @@ class Sampler:
     def _draw_scale(self, matrix: Floats, df: int, is_residual: bool) -> Floats:
         """A random scale makes each standard deviation half-t a priori (Huang and Wand, 2013)."""
         size = self._working.variance * (1 if is_residual else self._working.unit)
-        rate = PRIOR_DF * np.linalg.inv(matrix).trace() + 1 / size
-        precision = self._rng.gamma((len(matrix) * df + 1) / 2) / rate
-        return np.asarray(2 * PRIOR_DF * precision * np.eye(len(matrix)))
-
-
-def _symmetric(root: Floats) -> Floats:
-    """The symmetric root of ΛΛ', for Λ with orthogonal columns. It has no arbitrary signs."""
-    return np.asarray((root / np.linalg.norm(root, axis=0)) @ root.T)
+        rates = PRIOR_DF * np.linalg.inv(matrix).diagonal() + 1 / size
+        return np.diag(2 * PRIOR_DF * self._rng.gamma((df + 1) / 2, size=len(rates)) / rates)
 
 
 def effective_draws(chain: Floats) -> float:

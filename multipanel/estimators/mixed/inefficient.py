@@ -13,11 +13,11 @@ import numpy as np
 from multipanel.arrays import Floats, Ints
 from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Stopping, Term
+from multipanel.effects.absorber import level_sums
 from multipanel.errors import Note, UnsupportedError
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.mixed.structure import Structure
 from multipanel.estimators.mixed.variances import Variances
-from multipanel.estimators.mixed.working import level_sums
 from multipanel.estimators.problem import Problem, partial_out
 from multipanel.formula import Effect, Grouping
 from multipanel.inference.scores import Scores

@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from multipanel.arrays import Floats
+from multipanel.effects.absorber import level_sums
 from multipanel.estimators.mixed.traces import Path
 from multipanel.estimators.mixed.working import (
     RidgeSolver,
     Working,
     level_squares,
-    level_sums,
 )
 from multipanel.kernels import operations
 from multipanel.kernels.runtime import tick
@@ -58,10 +58,14 @@ class Deviance:
         if self.is_restricted:
             count = working.df_resid
             deviance += working.log_scale() - 2 * float(np.log(fit.whiten.diagonal()).sum())
-            blocks = [
-                trace - level_squares(level_sums(term, fit.columns, weights))
-                for term, trace in zip(working.terms, blocks, strict=True)
-            ]
+            taken = [level_sums(term, fit.columns, weights) for term in working.terms]
+            if traced.probes is not None:
+                # With the same probes, what the regressors leave of a trace stays positive.
+                taken = [
+                    np.tensordot(r, own, (0, 0))
+                    for r, own in zip(traced.probes, taken, strict=True)
+                ]
+            blocks = [trace - level_squares(own) for trace, own in zip(blocks, taken, strict=True)]
         traces = parameters.inner(blocks, 0.0) / variance
         traces[-1] = (count - traces @ theta) / variance
         directions, sums = working.directions(fit.errors)

@@ -7,15 +7,23 @@ from typing import Any
 
 import numpy as np
 
+from multipanel.arrays import Floats
 from multipanel.data.sample import Sample
-from multipanel.errors import OptionError
+from multipanel.errors import Note, OptionError
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature
 from multipanel.estimators.mixed import quadratic
 from multipanel.estimators.mixed.fitting import ANY_SLOPES, Mixed
-from multipanel.estimators.mixed.projection import ProjectionOptions, fit_system
+from multipanel.estimators.mixed.projection import (
+    ProjectionOptions,
+    fit_system,
+    with_within_residual,
+)
 from multipanel.estimators.mixed.variances import read_variances
+from multipanel.estimators.mixed.working import Working
 from multipanel.estimators.registry import register
+
+FAR = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,4 +53,20 @@ def fit_minque(sample: Sample, options: MinqueOptions) -> Estimate:
             raise OptionError(f"prior= lacks {lacking!r}. Give every variance, and 'residual'.")
         ratios = parameters.matrices(prior / prior[-1])
     system = quadratic.by_solving(working, ratios, options.generator())
-    return fit_system(mixed, working, system, given, options.psd)
+    return fit_system(mixed, working, system, given, options.psd, _far_from(ratios, mixed, working))
+
+
+def _far_from(ratios: list[Floats], mixed: Mixed, working: Working) -> list[Note]:
+    """Effects far above their prior swamp the equation of the error's variance."""
+    residual = with_within_residual(mixed, np.array([np.nan]))[0]
+    sizes = working.parameters.matrices(working.rough_variances())
+    text = (
+        "The effects are far larger than MINQUE's prior, which makes the estimates noisy. Pass a "
+        "first estimate as prior=, or use method='reml'."
+    )
+    pairs = zip(sizes, ratios, working.terms, strict=True)
+    is_far = any(
+        size.trace() > FAR * residual * (ratio.trace() + working.unit / term.counts.mean())
+        for size, ratio, term in pairs
+    )
+    return [Note(text)] if is_far else []

@@ -13,17 +13,19 @@ from scipy.linalg import block_diag
 from multipanel.arrays import Floats, Mask
 from multipanel.estimators.mixed import cone
 from multipanel.estimators.mixed.likelihood import Deviance, Point
+from multipanel.estimators.mixed.records import on_boundary
 from multipanel.estimators.mixed.variances import root_of
 from multipanel.estimators.mixed.working import Working, exact_fit_error
 
 MOST_ITERATIONS = 100
 HALVINGS = 20
+FEW_LEVELS, WARY_STEPS = 20, 4
 # One step may shrink the error's variance to this share, and no further.
 LEAST_SHARE = 0.02
 # Below this share of the outcome's variance, the equations have no digits left for the error's.
 NO_ERROR = 1e-13
 # Gains in deviance: from afar; too small to check against rounding; within the probes' noise.
-FAR, SLIGHT, NOISY = 4.0, 1e-6, 1e-4
+FAR, SLIGHT, NOISY = 4.0, 1e-6, 1e-3
 SETTLED = 1e-16
 # Secants take over once a step promises this share of what the one before did.
 SLOW = 0.1
@@ -40,20 +42,39 @@ class Optimum:
     converged: bool
 
 
-def maximise(deviance: Deviance, given: Floats, start: Floats | None = None) -> Optimum:
-    """Over the entries of θ that are NaN in ``given``."""
+def maximise(deviance: Deviance, given: Floats) -> Optimum:
+    """Over the entries of θ that are NaN in ``given``.
+
+    Levels of very unequal size can give the likelihood two peaks, of which one is often at zero.
+    So after an optimum on the boundary, or with few levels, a second search starts from above.
+    """
     working, is_free = deviance.working, np.isnan(given)
-    start = working.rough_variances() if start is None else start
-    point = deviance.at(np.where(is_free, start, given))
+    parameters, start = working.parameters, working.rough_variances()
+    first = _search_from(deviance, np.where(is_free, start, given), is_free)
+    is_few = [working.terms[at].n_levels < FEW_LEVELS for at, _, _ in parameters.entries]
+    is_doubtful = is_free & (
+        on_boundary(parameters, first.theta) | np.append(is_few, False).astype(bool)
+    )
+    if not is_doubtful.any() or not first.converged or math.isnan(first.deviance):
+        return first
+    above = parameters.pack([working.unit * np.eye(term.depth) for term in working.terms], 0.0)
+    second = _search_from(
+        deviance, first.theta + is_doubtful * above * first.theta[-1], is_free, WARY_STEPS
+    )
+    return second if second.deviance < first.deviance - SLIGHT else first
+
+
+def _search_from(deviance: Deviance, start: Floats, is_free: Mask, n_wary: int = 0) -> Optimum:
+    """The first ``n_wary`` steps go half of the way, so that they do not leap over a peak."""
+    working, point = deviance.working, deviance.at(start)
     if not is_free.any():
         return Optimum(point.theta, point.deviance, point.information, 0, point.solved)
-    search, gain, damping = _Search(working, is_free), math.inf, 1.0
+    search, gain = _Search(working, is_free), math.inf
     is_settled = False
     for iteration in range(1, min(working.stopping.maxiter, MOST_ITERATIONS) + 1):
         earlier, (target, gain) = gain, search.step(point)
         if math.isnan(point.deviance):
             is_done = gain < NOISY
-            damping = damping / 2 if gain > earlier else min(2 * damping, 1.0)
         else:
             # The last step is taken unchecked, and leaves about gain² / earlier.
             pace = np.clip(gain / earlier, 1e-4, 1.0) if iteration > 1 else 1.0
@@ -61,22 +82,24 @@ def maximise(deviance: Deviance, given: Floats, start: Floats | None = None) -> 
         if is_done:
             value = point.deviance - gain
             return Optimum(target, value, point.information, iteration, point.solved)
-        found = _descend(deviance, point, gain, partial(_between, point.theta, target, damping))
+        if iteration <= n_wary:
+            target = (point.theta + target) / 2
+        found = _descend(deviance, point, gain, partial(_between, point.theta, target))
         if found is None:
             # With extreme ratios of variances, rounding hides what little is left to gain.
-            is_close = gain < NOISY and point.solved
+            is_close = gain < NOISY / 10 and point.solved
             return Optimum(point.theta, point.deviance, point.information, iteration, is_close)
         point = found[0]
         if is_free[-1] and point.theta[-1] < NO_ERROR * working.variance:
             raise exact_fit_error()
-        is_settled = iteration > 3 and SLOW * earlier < gain < 1 and not math.isnan(point.deviance)
+        is_settled = iteration > 3 + n_wary and SLOW * earlier < gain < 1
         if is_settled:
             point = _Roots(search, point).follow_secants(deviance, point)
     return Optimum(point.theta, point.deviance, point.information, iteration, False)
 
 
-def _between(start: Floats, end: Floats, damping: float, share: float) -> Floats:
-    return start + damping * share * (end - start)
+def _between(start: Floats, end: Floats, share: float) -> Floats:
+    return start + share * (end - start)
 
 
 def _descend(
@@ -88,7 +111,10 @@ def _descend(
             trial = deviance.at(route(share))
         except np.linalg.LinAlgError:
             continue
-        if not trial.deviance > point.deviance - 0.01 * share * gain + SLIGHT * (gain < SLIGHT):
+        rise = trial.deviance - point.deviance
+        if math.isnan(rise):
+            rise = float((point.gradient + trial.gradient) @ (trial.theta - point.theta)) / 2
+        if rise <= SLIGHT * (gain < SLIGHT) - 0.01 * share * gain:
             return trial, share
     return None
 
@@ -154,7 +180,9 @@ class _Roots:
         curvature = self._first_curvature(point)
         for _ in range(MOST_ITERATIONS if len(place) else 0):
             step = -cone.scaled_solve(curvature, slope)
-            if (gain := -float(slope @ step) / 2) < SETTLED:
+            if (gain := -float(slope @ step) / 2) < (
+                NOISY / 10 if math.isnan(point.deviance) else SETTLED
+            ):
                 break
             found = _descend(deviance, point, gain, partial(self._along, place, step))
             if found is None or found[0].theta[-1] < LEAST_SHARE * self._theta[-1]:

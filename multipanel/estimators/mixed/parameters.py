@@ -116,6 +116,10 @@ class Parameters:
         values = self.pack(self.in_users_units(theta), theta[-1]).tolist()
         return {self.label(entry): value for entry, value in enumerate(values)}
 
+    def change(self) -> Floats:
+        """Takes θ to the user's units."""
+        return np.column_stack([list(self.by_label(unit).values()) for unit in np.eye(self.size)])
+
     def matrices(self, theta: Floats) -> list[Floats]:
         found = [np.zeros(block.change.shape) for block in self.blocks]
         for value, (at, row, column) in zip(theta, self.entries, strict=False):

@@ -12,10 +12,10 @@ import numpy as np
 
 from multipanel.arrays import Floats
 from multipanel.effects import Term
-from multipanel.effects.absorber import evaluate
+from multipanel.effects.absorber import evaluate, level_sums
 from multipanel.estimators.mixed.parameters import Parameters
 from multipanel.estimators.mixed.traces import draw_probes, probe_batches
-from multipanel.estimators.mixed.working import RidgeSolver, Working, level_squares, level_sums
+from multipanel.estimators.mixed.working import RidgeSolver, Working, level_squares
 from multipanel.kernels import operations
 
 # Rows times random coefficients, up to which each coefficient gets a solve of its own.

@@ -12,7 +12,7 @@ import numpy as np
 from multipanel.arrays import Floats
 from multipanel.effects import Absorber, Term
 from multipanel.effects.absorber import evaluate
-from multipanel.effects.elimination import CrossProducts, Plan, plan_elimination
+from multipanel.effects.elimination import CrossProducts, Factor, Plan, plan_elimination
 from multipanel.effects.grid import Grid, find_grid
 from multipanel.estimators.mixed.working import Absorb, RidgeSolver, Working
 from multipanel.kernels import operations
@@ -34,6 +34,7 @@ class Traced:
     traces: list[Floats]
     log_determinant: float
     absorb: Absorb
+    probes: list[Floats] | None = None
 
 
 class Path(Protocol):
@@ -100,19 +101,24 @@ class Exact:
     def __init__(self, working: Working, fixed: Absorber | None, plan: Plan) -> None:
         self._products = CrossProducts(working.terms, fixed, working.weights, plan)
         self._is_whole = fixed is not None or not working.fixed
-        self._least = LEAST_RATIO * working.unit
+        self._unit = working.unit
 
     def at(self, ratios: Sequence[Floats], solver: RidgeSolver) -> Traced:
-        spectra = [
-            (np.sqrt(v.clip(min=self._least)), axes) for v, axes in map(np.linalg.eigh, ratios)
-        ]
-        factor = self._products.factor([vectors * sizes for sizes, vectors in spectra])
-        traces = [
-            (vectors / sizes) @ trace @ (vectors / sizes).T
-            for (sizes, vectors), trace in zip(spectra, factor.traces(), strict=True)
-        ]
+        factor, traces = factor_at(self._products, ratios, self._unit)
         absorb = factor.absorb if self._is_whole else solver.absorb
         return Traced(traces, factor.log_determinant, absorb)
+
+
+def factor_at(
+    products: CrossProducts, ratios: Sequence[Floats], unit: float
+) -> tuple[Factor, list[Floats]]:
+    """The factor, and each term's sum of Z'V⁻¹Z. ``unit`` is the size of an ordinary ratio."""
+    spectra = [
+        (np.sqrt(v.clip(min=LEAST_RATIO * unit)), axes) for v, axes in map(np.linalg.eigh, ratios)
+    ]
+    factor = products.factor([vectors * sizes for sizes, vectors in spectra])
+    pairs = zip(spectra, factor.traces(), strict=True)
+    return factor, [(axes / sizes) @ trace @ (axes / sizes).T for (sizes, axes), trace in pairs]
 
 
 class Stochastic:
@@ -139,7 +145,7 @@ class Stochastic:
                 )
             traces.append(total)
         solver.converged &= own.converged
-        return Traced(traces, math.nan, solver.absorb)
+        return Traced(traces, math.nan, solver.absorb, self._probes)
 
 
 def draw_probes(n_levels: int, count: int, rng: np.random.Generator) -> Floats:

@@ -14,7 +14,7 @@ import pandas as pd
 from multipanel.arrays import Floats
 from multipanel.data.design import INTERCEPT
 from multipanel.effects import Term
-from multipanel.errors import OptionError
+from multipanel.errors import Note, OptionError
 from multipanel.estimators.estimate import RandomBlock
 from multipanel.estimators.mixed.structure import RESIDUAL, Structure
 from multipanel.formula import Effect, parse_grouping
@@ -32,6 +32,11 @@ def root_of(matrix: Floats) -> Floats:
     used = values > ROUNDING * np.abs(values).max()
     root: Floats = vectors[:, used] * np.sqrt(values[used])
     return root
+
+
+def symmetric_root(root: Floats) -> Floats:
+    """The symmetric root of ΛΛ', for Λ with orthogonal columns. It has no arbitrary signs."""
+    return np.asarray((root / np.linalg.norm(root, axis=0)) @ root.T)
 
 
 def as_ridge(term: Term, root: Floats) -> tuple[Term, float]:
@@ -130,6 +135,11 @@ def read_variances(option: str, given: Any, structure: Structure) -> Given:
         else:
             raise OptionError(f"{option}= names {name!r}, which is no re() term. Use {choices}.")
     return Given(residual, {e: _checked(option, e, matrix) for e, matrix in matrices.items()})
+
+
+def given_note(given: Any) -> Note:
+    names = ", ".join(map(str, dict(given)))
+    return Note(f"These variances were given, not estimated: {names}.", quiet=True)
 
 
 def _places(structure: Structure) -> dict[str, tuple[Effect, int, int]]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from multipanel.arrays import Floats, Mask
 from multipanel.effects import Absorber, Stopping, Term
-from multipanel.effects.absorber import evaluate
+from multipanel.effects.absorber import evaluate, level_sums
 from multipanel.errors import IdentificationError
 from multipanel.estimators.mixed.parameters import Parameters
 from multipanel.estimators.mixed.structure import RESIDUAL, Structure
@@ -24,15 +24,6 @@ INDISTINCT = 1e-11
 
 Absorb = Callable[[Floats], tuple[Floats, Floats]]
 """Gives W⁻¹V⁻¹ times some columns, with the fixed terms out, and their penalised coefficients."""
-
-
-def level_sums(term: Term, values: Floats, weights: Floats | None) -> Floats:
-    """Z'W times the columns, by level, column of the term, and column."""
-    if term.slopes is None:
-        return operations.group_sums(term.codes, term.n_levels, values, weights)[:, None]
-    scales = (column.copy() if weights is None else column * weights for column in term.slopes.T)
-    sums = [operations.group_sums(term.codes, term.n_levels, values, scale) for scale in scales]
-    return np.stack(sums, axis=1)
 
 
 def level_squares(left: Floats, right: Floats | None = None) -> Floats:

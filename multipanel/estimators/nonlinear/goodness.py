@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from multipanel.arrays import Floats
+from multipanel.data.sample import Sample
 from multipanel.estimators.nonlinear.binomial import log_combinations
 from multipanel.estimators.nonlinear.exponential import LogLink, PowerVariance
+from multipanel.estimators.nonlinear.families import Family
 from multipanel.estimators.nonlinear.fitting import IndexFit, fit_constant
 from multipanel.inference.outcomes import TestResult, TTestResult, two_sided
 from multipanel.kernels.operations import add_over_blocks
@@ -52,22 +55,30 @@ class Goodness:
 
 
 def _likelihood(fit: IndexFit, dispersion: float) -> float:
-    sample, y = fit.sample, fit.problem.y
-    # With a free dispersion, an analytic weight divides a row's variance. Else it is a factor.
-    divides = fit.family.has_dispersion and not sample.is_frequency
     if not dispersion > 0:
         return math.nan
+    of_rows = partial(log_densities, fit.sample, fit.family, fit.problem.y, fit.index, dispersion)
+    return float(add_over_blocks(lambda rows: float(of_rows(rows).sum()), len(fit.index)))
 
-    def add(rows: slice) -> float:
-        weights = 1.0 if sample.weights is None else sample.weights[rows]
-        trials = 1.0 if sample.trials is None else sample.trials[rows]
-        precision = (weights if divides else trials) / dispersion
-        density = fit.family.log_density(y[rows], fit.index[rows], precision)
-        if sample.trials is not None:
-            density += log_combinations(y[rows], sample.trials[rows])
-        return float((density if divides or sample.weights is None else density * weights).sum())
 
-    return float(add_over_blocks(add, len(y)))
+def log_densities(
+    sample: Sample,
+    family: Family,
+    y: Floats,
+    index: Floats,
+    dispersion: float,
+    rows: slice = slice(None),
+) -> Floats:
+    """With a free dispersion, an analytic weight divides a row's variance. Else it is a factor."""
+    divides = family.has_dispersion and not sample.is_frequency
+    weights = 1.0 if sample.weights is None else sample.weights[rows]
+    trials = 1.0 if sample.trials is None else sample.trials[rows]
+    density = family.log_density(
+        y[rows], index[rows], (weights if divides else trials) / dispersion
+    )
+    if sample.trials is not None:
+        density += log_combinations(y[rows], sample.trials[rows])
+    return density if divides or sample.weights is None else density * weights
 
 
 def park_test(fit: IndexFit) -> TestResult:

@@ -56,7 +56,7 @@ def estimate_of(
     )
     params, outcome = screened.reported(fit), sample.values[:, -1]
     estimated = np.flatnonzero(~np.isnan(params)).tolist()
-    root, scores = _scores(basis, estimated)
+    root, scores = scores_of(basis, estimated)
     rows = IndexRows(
         *(outcome, outcome - fit.fitted(), scores, estimated, fit.problem.terms),
         fit=fit,
@@ -99,7 +99,7 @@ def _details(screened: Screened, fit: IndexFit, goodness: Goodness) -> FamilyDet
     )
 
 
-def _scores(fit: IndexFit, estimated: list[int]) -> tuple[Floats, Scores]:
+def scores_of(fit: IndexFit, estimated: list[int]) -> tuple[Floats, Scores]:
     """The root and scores of the ``estimated`` regressors, with a column for every regressor."""
     kept, root, columns = fit.problem.kept, fit.root, fit.columns
     if len(estimated) < len(fit.sample.names):
@@ -188,8 +188,12 @@ def _notes(fit: IndexFit, correction: Correction | None) -> Iterator[Note]:
 
 
 def _bias_notes(fit: IndexFit) -> Iterator[Note]:
+    yield from dynamic_notes(fit.sample)
+    yield from incidental_notes(fit)
+
+
+def incidental_notes(fit: IndexFit) -> Iterator[Note]:
     family, sample = fit.family, fit.sample
-    yield from dynamic_notes(sample)
     if family == POISSON or not fit.problem.terms:
         return
     term, effect = max(
