@@ -31,9 +31,15 @@ OUTCOMES: dict[str, Draw] = {
 
 
 def panel(
-    outcome: str, groupings: tuple[str, ...], shape: tuple[int, int], keep: float, seed: int
+    outcome: str,
+    groupings: tuple[str, ...],
+    shape: tuple[int, int],
+    keep: float,
+    seed: int,
+    are_random: bool = False,
 ) -> pd.DataFrame:
-    """Origin by destination by period, without self flows. The regressors share in the effects."""
+    """Origin by destination by period, without self flows. The regressors share in the effects,
+    unless those are random."""
     rng, (countries, periods) = np.random.default_rng(seed), shape
     cells = dict(
         zip("ijt", np.indices((countries, countries, periods)).reshape(3, -1), strict=True)
@@ -43,8 +49,8 @@ def panel(
     effect = np.zeros(len(data))
     for grouping in groupings:
         levels = data.groupby(grouping.split(":")).ngroup().to_numpy()
-        effect += rng.normal(0, 0.25, levels.max() + 1)[levels]
-    x1, x2 = rng.normal(0.5 * effect, 0.7, (2, len(data)))
+        effect += rng.normal(0, 0.7 if are_random else 0.25, levels.max() + 1)[levels]
+    x1, x2 = rng.normal(0.5 * effect * (not are_random), 0.7, (2, len(data)))
     return data.assign(x1=x1, x2=x2, y=OUTCOMES[outcome](x1 - 0.5 * x2 + effect, rng))
 
 
@@ -64,6 +70,13 @@ def designs() -> list[tuple[str, str, Callable[[int], pd.DataFrame], dict[str, o
         *(design(name, name, main, family=name) for name in ("logit", "probit")),
         design("binomial", "binomial", main, family="logit", trials=5),
     ]
+    for method, family, groupings in (
+        ("laplace", "probit", ("i", "j")),
+        ("quadrature", "logit", ("i:j",)),
+    ):
+        terms = "".join(f" + re({grouping})" for grouping in groupings)
+        data = partial(panel, family, groupings, (20, 5), 0.7, are_random=True)
+        found.append((f"{method}, {family}", terms, data, {"method": method, "family": family}))
     corrected = [
         ("ppml 3 level", "constant variance", THREE_WAY, (20, 4), "poisson"),
         ("ppml 3 square", "squared variance", THREE_WAY, (20, 4), "poisson"),

@@ -36,7 +36,11 @@ FAMILIES = {
 
 def family_cases(estimator):
     terms = [terms for feature, terms in TERMS.items() if feature in estimator.accepts]
-    for family, (outcome, options) in FAMILIES.items():
+    families = FAMILIES
+    if Feature.RANDOM_EFFECTS in estimator.needs:
+        terms = ["re(1 + x | i)"] if estimator.name == "laplace" else ["re(i:t)"]
+        families = {"probit": FAMILIES["probit"]}
+    for family, (outcome, options) in families.items():
         formula = " + ".join([f"{outcome} ~ x + z + b", *terms])
         options = {"method": estimator.name, "index": ["i", "j", "t"], "family": family, **options}
         yield pytest.param((formula, options), id=f"{estimator.name}-{family}")

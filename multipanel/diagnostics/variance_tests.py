@@ -198,9 +198,11 @@ def _compare_fits(one: Results, other: Results, kind: str) -> TestResult:
         _count_params(full) - _count_params(small),
     )
     variances = [set(result.variance_components.index) for result in (small, full)]
+    quasi = full._fit.recipe.family is not None and full.cov_type != "nonrobust"
     faults = {
         "a fit has no log-likelihood": math.isnan(low.value + high.value),
         "the fits use different rows; pass singletons='keep' to both": small.nobs != full.nobs,
+        "the fits are pseudo-likelihoods; use wald_test(), or fit with cov_type='nonrobust'": quasi,
         "the likelihoods are of different kinds": small.method != full.method
         and not {small.method, full.method} <= OF_ALL_ROWS,
         "neither model is nested in the other": not count

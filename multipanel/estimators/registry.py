@@ -111,6 +111,11 @@ def choose(method: str | None, features: Features) -> Estimator:
             f"These methods take this model: {names}."
         )
     estimator = min(named, key=lambda e: len(features - e.needs - e.accepts | e.needs - features))
+    if len(named) > 1 and not any(e.needs <= features for e in named):
+        needs = " or ".join(listed(e.needs, " with ") for e in named)
+        raise UnsupportedError(
+            f"Method {method} needs {needs}. These methods take this model: {names}."
+        )
     if not estimator.takes(features):
         extra, lacking = features - estimator.needs - estimator.accepts, estimator.needs - features
         fault = (

@@ -204,7 +204,9 @@ def test_weights_trials_and_offsets():
     repeated = mp.fit(formula, data.loc[data.index.repeat(data.f)], family="logit")
     weighted = mp.fit(formula, data, family="logit", weights="f", weights_type="frequency")
     counted = mp.fit(formula, data.eval("binary = binary * f"), family="logit", trials="f")
-    shifted = mp.fit(f"{formula} + offset(2 * x)", data, family="logit", weights="f")
+    shifted = mp.fit(
+        f"{formula} + offset(2 * x)", data, family="logit", weights="f", weights_type="frequency"
+    )
     for result, shift in ((weighted, 0), (counted, 0), (shifted, 2)):
         assert_allclose(result.params + np.array([0, shift]), repeated.params, 1e-6)
         assert_allclose([result.llf, *result.bse], [repeated.llf, *repeated.bse], 1e-6)
@@ -258,7 +260,7 @@ def test_refusals(formula, options, message):
     [
         ("binary ~ x + re(i:j)", {"family": "logit"}, "approximation is rough"),
         (
-            "binary ~ re(i:j)",
+            "I(size > 1.5 * i) ~ x + re(i:j)",
             {"family": "probit", "method": "quadrature", "points": 3},
             "Raise points",
         ),

@@ -58,6 +58,10 @@ def fit_integrated(
     sample: Sample, options: IntegralOptions, choose: Callable[[Working], Approximation]
 ) -> Estimate:
     """The fit without the random terms finds the separated rows, and is the start."""
+    if sample.weights is not None and not (sample.is_frequency or family_of(sample).has_dispersion):
+        # Their scale would otherwise weigh the rows against the effects' distribution.
+        layout = replace(sample.layout, weights=sample.weights / sample.weights.mean(), memo={})
+        sample = replace(sample, layout=layout)
     pooled = fit_index(_without_random_terms(sample), family_of(sample), Stopping())
     keep = pooled.fit.sample.layout.kept[sample.layout.source_rows()]
     sample = sample if keep.all() else sample.restricted(keep)

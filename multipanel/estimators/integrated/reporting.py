@@ -65,6 +65,7 @@ def report(
     scale, outcome = math.sqrt(density.dispersion), sample.values[:, -1]
     _, score, _ = density.derivatives(fit.index)
     has_constant = sample.recipe.design.has_intercept or any(e.intercept for e in structure.fixed)
+    is_pseudo = sample.weights is not None and not (sample.is_frequency or family.has_dispersion)
     by_name = {name: v for name, v in variances.by_name(structure).items() if name != "residual"}
     details = IntegratedDetails(
         family.name, getattr(family, "alpha", None), maximum.iterations, **vars(table)
@@ -101,7 +102,7 @@ def report(
         variance_errors=details.variances["std_error"][list(by_name)].to_dict(),
         facts=tuple(_facts(maximum, rule)),
         title=f"Mixed model, {family.name} family",
-        default_covariance={"cov_type": "nonrobust"},
+        default_covariance={"cov_type": "cluster" if is_pseudo else "nonrobust"},
         deviance=math.nan,
         pearson=density.dispersion * float(np.sum(score**2 / fit.weights)),
         prsquared=math.nan,

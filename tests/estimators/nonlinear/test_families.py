@@ -218,6 +218,7 @@ def test_linear_statistics_are_not_given():
     assert mp.diagnose(result).statistic.dropna().index.tolist() == ["all slopes"]
     linear = mp.fit("count ~ x + b + fe(i)", data)
     assert "for linear models" in mp.diagnostics.effects(result).reason
+    assert "pseudo" in mp.diagnostics.lr(result, mp.fit("count ~ x", data, family="poisson")).reason
     for compare in (mp.hausman, mp.diagnostics.lr):
         with pytest.raises(mp.DataError, match="poisson and gaussian families"):
             compare(result.with_cov("nonrobust"), linear)
