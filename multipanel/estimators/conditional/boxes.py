@@ -72,7 +72,10 @@ class _Join:
         self.count = int(self._pairs.sum())
 
     def take(self, positions: Ints) -> tuple[Ints, Ints]:
-        order, ends = np.argsort(self._keys, kind="stable"), np.cumsum(self._pairs)
+        # With the item in the low bits, a plain sort does the work of a slower argsort.
+        order, ends = (self._keys << 31) | np.arange(len(self._keys)), np.cumsum(self._pairs)
+        order.sort()
+        order &= (1 << 31) - 1
         group = np.searchsorted(ends, positions, "right")
         one, other = np.divmod(positions - (ends - self._pairs)[group], self._positives[group])
         return order[self._starts[group, 0] + one], order[self._starts[group, 1] + other]

@@ -68,12 +68,12 @@ class Overlaps:
         labels = clusters.codes[self.cells].astype(np.int64)
 
         def term(free: tuple[int, ...]) -> Floats:
-            keys, scores = [], []
+            # A face is its lowest corner, and the higher levels on its free dimensions.
+            reach = crossed((self.table.dimensions[d] for d in free), len(clusters.codes))
+            keys, scores, levels = [], [], reach.codes[self.cells]
             for boxes, own in zip(self.boxes, self.scores, strict=True):
                 for low, high in _faces(boxes.shape, span, free):
-                    lowest = labels[boxes.corners[low]]
-                    highest = labels[boxes.corners[high]] if free else 0
-                    keys.append(lowest * (clusters.count if free else 1) + highest)
+                    keys.append(labels[boxes.corners[low]] * reach.count + levels[boxes.corners[high]])
                     scores.append(own)
             is_whole = len(keys) == 1 and clusters.count == len(clusters.codes)
             squares = scores[0].T @ scores[0] if is_whole else _summed_squares(keys, scores)
