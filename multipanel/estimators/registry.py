@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from multipanel.data.build import Needs
 from multipanel.data.panel import PanelIndex
-from multipanel.data.sample import Sample
+from multipanel.data.sample import Outcome, Sample
 from multipanel.errors import OptionError, UnsupportedError, did_you_mean
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature, listed
@@ -25,7 +25,8 @@ class Estimator:
 
     Of the estimators that take a model, the default is the one of the highest ``priority``. With
     priority None, or with a feature of ``on_request``, it runs only when it is named.
-    ``prepare`` says what the estimator needs of the sample beyond the formula.
+    ``prepare`` says what the estimator needs of the sample beyond the formula. One that serves only
+    some ``families`` is not listed for the others, and itself says why it refuses them.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Estimator:
     on_request: Features = frozenset()
     options: type[Options] = Options
     prepare: Callable[[ModelSpec, PanelIndex], Needs] | None = None
+    families: frozenset[str] | None = None
 
     def takes(self, features: Features) -> bool:
         return self.needs <= features <= self.needs | self.accepts
@@ -92,6 +94,12 @@ def candidates(features: Features) -> list[Estimator]:
             "mp.methods() lists what each method takes."
         )
     return sorted(found, key=lambda e: -(e.priority or 0) if e.is_default_for(features) else 1)
+
+
+def offered(features: Features, family: Outcome | None) -> list[Estimator]:
+    """The candidates that serve this family."""
+    name = family.name if family else "gaussian"
+    return [e for e in candidates(features) if e.families is None or name in e.families]
 
 
 def choose(method: str | None, features: Features) -> Estimator:

@@ -73,7 +73,9 @@ class Overlaps:
             keys, scores, levels = [], [], reach.codes[self.cells]
             for boxes, own in zip(self.boxes, self.scores, strict=True):
                 for low, high in _faces(boxes.shape, span, free):
-                    keys.append(labels[boxes.corners[low]] * reach.count + levels[boxes.corners[high]])
+                    keys.append(
+                        labels[boxes.corners[low]] * reach.count + levels[boxes.corners[high]]
+                    )
                     scores.append(own)
             is_whole = len(keys) == 1 and clusters.count == len(clusters.codes)
             squares = scores[0].T @ scores[0] if is_whole else _summed_squares(keys, scores)

@@ -46,6 +46,7 @@ def needs_index(spec: ModelSpec, index: PanelIndex) -> Needs:
     accepts={Feature.OFFSET},
     options=ConditionalOptions,
     prepare=needs_index,
+    families={"logit"},
 )
 def fit_conditional_logit(sample: Sample, options: ConditionalOptions) -> Estimate:
     """Consistent however few rows each effect has, since none is estimated."""

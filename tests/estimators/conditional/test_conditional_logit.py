@@ -206,6 +206,9 @@ def test_mistakes():
     ]:
         with pytest.raises(error, match=match):
             fit(f"x + {terms}", own, **options)
+    for family in ("logit", "probit", "poisson"):
+        methods = mp.model("y ~ x + fe(i)", data, family=family).methods
+        assert ("conditional" in methods) == (family == "logit")
     assert not fit(f"x + {TWO_WAY}", data, maxiter=1).converged
     assert "strictly exogenous" in fit("lag(y) + fe(i:j)", data, index=list("ijt")).notes[-1]
 
