@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
+import pandas as pd
 
 
 def regressors(data) -> list[str]:
@@ -31,11 +31,14 @@ def multipanel(workload, data):
         family=workload.family,
         method=workload.method,
     )
+    if workload.method == "reml":
+        return pd.concat([result.params, result.variance_components]), result.bse
     return result.params, result.bse
 
 
 def own_within(workload, data):
-    return multipanel(replace(workload, fixed=workload.fixed + workload.random, random=()), data)
+    fixed = workload.fixed + workload.random
+    return multipanel(replace(workload, fixed=fixed, random=(), method=None), data)
 
 
 def own_ml(workload, data):
@@ -110,15 +113,17 @@ IN_PYTHON = {
 
 R_SCRIPT = """
 suppressMessages(library({package})); d <- read.csv('{file}')
-run <- function() coef(summary({call}))
-table <- run()
-times <- replicate(3, system.time(for (k in seq_len({repeats})) run())[['elapsed']])
-cat('[', paste(format(c(min(times), table[c({names}), 1]), digits = 15), collapse = ','), ']')
+times <- c()
+while (length(times) < {runs} && sum(times) < {budget}) times <- c(times, system.time(
+  for (k in seq_len({repeats})) table <- coef(summary(fit <- {call})))[['elapsed']])
+found <- c(seconds = min(times), table[, 1])
+if (isS4(fit)) found <- c(found, with(as.data.frame(VarCorr(fit)), setNames(vcov, grp)))
+cat('{{', paste(sprintf('"%s": %.15g', names(found), found), collapse = ','), '}}')
 """
 
 
-def in_r(package, workload, data, timeout):
-    """Timed inside R, so that neither its start nor the file counts. Returns seconds and slopes."""
+def in_r(package, workload, data, options):
+    """Seconds and estimates, timed inside R, so that neither its start nor the file counts."""
     names = regressors(data)
     model = "y ~ " + " + ".join(names + [f"(1 | {grouping})" for grouping in workload.random])
     call = (
@@ -134,7 +139,8 @@ def in_r(package, workload, data, timeout):
             file=file.as_posix(),
             call=call,
             repeats=workload.repeats,
-            names=", ".join(map(repr, names)),
+            runs=options.runs,
+            budget=options.budget,
         )
         output = subprocess.run(
             ["Rscript", "-"],
@@ -142,7 +148,7 @@ def in_r(package, workload, data, timeout):
             capture_output=True,
             text=True,
             check=True,
-            timeout=timeout,
+            timeout=options.timeout,
         )
-    seconds, *slopes = json.loads(output.stdout)
-    return seconds, np.array(slopes)
+    found = json.loads(output.stdout)
+    return found.pop("seconds"), pd.Series(found).rename({"Residual": "residual"})

@@ -36,7 +36,7 @@ SCALING = [("flows-1m", "flows-10m"), ("careers-1m", "careers-10m")]
 class Measurement:
     seconds: float
     gigabytes: float
-    slopes: np.ndarray
+    estimates: pd.Series
 
 
 def _memory(field: str) -> float:
@@ -70,19 +70,15 @@ def _measure_here(name: str, package: str, file: Path, runs: int, budget: float)
             params, _ = fit(workload, data)
         times.append(time.perf_counter() - started)
         gc.collect()
-    return Measurement(
-        min(times), _memory("VmHWM") - before, params[packages.regressors(data)].to_numpy()
-    )
+    return Measurement(min(times), _memory("VmHWM") - before, params)
 
 
 def measure(name: str, package: str, file: Path, options: argparse.Namespace) -> Measurement | str:
     """A measurement, or the reason why there is none."""
     try:
         if package not in packages.IN_PYTHON:
-            seconds, slopes = packages.in_r(
-                package, WORKLOADS[name], pd.read_pickle(file), options.timeout
-            )
-            return Measurement(seconds, np.nan, slopes)
+            seconds, found = packages.in_r(package, WORKLOADS[name], pd.read_pickle(file), options)
+            return Measurement(seconds, np.nan, found)
         with multiprocessing.get_context("spawn").Pool(1) as pool:
             job = pool.apply_async(
                 _measure_here, (name, package, file, options.runs, options.budget)
@@ -97,11 +93,11 @@ def measure(name: str, package: str, file: Path, options: argparse.Namespace) ->
 
 
 def report(name: str, options: argparse.Namespace, folder: Path) -> tuple[int, float, bool]:
-    """Print one workload's rows. Returns its size, our time, and whether all slopes agree."""
+    """Print one workload's rows. Returns its size, our time, and whether all estimates agree."""
     workload, file = WORKLOADS[name], folder / "data.pickle"
     data = workload.data()
     data.to_pickle(file)
-    n_rows = len(data)
+    n_rows, slopes = len(data), packages.regressors(data)
     del data
     ours = measure(name, "multipanel", file, options)
     if isinstance(ours, str):
@@ -119,11 +115,14 @@ def report(name: str, options: argparse.Namespace, folder: Path) -> tuple[int, f
         if isinstance(theirs, str):
             print(f"  {peer:16}{theirs}", flush=True)
             continue
-        gap = np.abs(theirs.slopes - ours.slopes).max()
+        variances = [*workload.random, "residual"] * (peer == "lme4")
+        names = slopes + variances
+        gap = np.abs(theirs.estimates[names] - ours.estimates[names]).max(skipna=False)
         agree &= bool(gap <= workload.tolerance)
         print(
             f"  {peer:16}{theirs.seconds:9.3f} s {theirs.gigabytes:6.2f} GB "
-            f"{theirs.seconds / ours.seconds:8.2f} times our time; slopes "
+            f"{theirs.seconds / ours.seconds:8.2f} times our time; "
+            f"{'slopes and variances' if variances else 'slopes'} "
             f"{'agree to' if gap <= workload.tolerance else 'DISAGREE by'} {gap:.0e}",
             flush=True,
         )
@@ -195,7 +194,7 @@ def main() -> None:
     if "reuse" in names:
         report_reuse(options.runs)
     if not all(agree for _, _, agree in found.values()):
-        sys.exit("Some slopes disagree.")
+        sys.exit("Some estimates disagree.")
 
 
 if __name__ == "__main__":
