@@ -57,7 +57,11 @@ def correct(fit: IndexFit) -> Correction:
             _bias(table, fit.sample, roles, side) for side in (roles.origin, roles.destination)
         )
         params, description = params - fit.root @ bias, "of the estimates and standard errors"
-    meat = ClusteredMeat(roles.pair, _meat(fit, roles, table), "Weidner-Zylkin correction")
+    # The corrections are averages over countries, so the pairs overstate what is known.
+    countries = min(_term(fit.sample, side).n_levels for side in (roles.origin, roles.destination))
+    meat = ClusteredMeat(
+        roles.pair, _meat(fit, roles, table), "Weidner-Zylkin correction", max(countries - 1, 1)
+    )
     notes: tuple[Note, ...] = roles.notes
     return Correction(params, f"Weidner-Zylkin, {description}; {roles.describe()}", notes, meat)
 

@@ -41,6 +41,7 @@ class ClusteredMeat:
     grouping: Grouping
     matrix: Floats
     description: str
+    df: int
 
 
 @dataclass(frozen=True, eq=False)

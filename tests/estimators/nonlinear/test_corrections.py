@@ -84,6 +84,7 @@ def test_weidner_zylkin_finds_the_roles():
     twice = mp.fit("count ~ x" + PAIRS.replace(")", ":s)"), sectors, index=["s", *INDEX], **options)
     assert_allclose(twice.params, expected.params, 1e-7)
     assert dict(twice.summary().facts)["Bias correction"].endswith("pairs i:j:s, time t")
+    assert twice.df_resid_inference == expected.df_resid_inference == 9 - 1
 
 
 @pytest.mark.parametrize("name", ["logit", "probit", "cloglog"])
