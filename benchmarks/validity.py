@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import multipanel as mp
-from benchmarks import conditional, outcomes, selection
+from benchmarks import conditional, gravity, outcomes, selection
 
 PAIRS = {"i:j": 1.0, "i:t": 0.5, "j:t": 0.25}
 FIXED = " + fe(i:j) + fe(i:t) + fe(j:t)"
@@ -37,6 +37,7 @@ class Design:
     """The groupings over which the slope of x1 varies, each with a variance of 0.25."""
     data: Callable[[int], pd.DataFrame] | None = None
     """By seed, the panel of another family, in place of the linear one."""
+    regressors: str = "x1 + x2"
 
 
 def by_origin(data: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
@@ -165,6 +166,10 @@ DESIGNS = [
         + selection.designs()
         + conditional.designs()
     ),
+    *(
+        Design(label, "", {}, options=options, data=data, regressors=terms)
+        for label, terms, data, options in gravity.designs()
+    ),
 ]
 
 
@@ -186,7 +191,9 @@ def draw(design: Design, seed: int) -> dict[str, float]:
         data["y"] += (
             np.random.default_rng([seed, 3, number]).normal(0, 0.5, 20)[data[name]] * data.x1
         )
-    result = mp.fit(f"y ~ x1 + x2{design.terms}", data, index=["i", "j", "t"], **design.options)
+    result = mp.fit(
+        f"y ~ {design.regressors}{design.terms}", data, index=["i", "j", "t"], **design.options
+    )
     hausman = result.hausman()
     return {
         "error": result.params["x1"] - 1,

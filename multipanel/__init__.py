@@ -17,6 +17,8 @@ from multipanel.errors import (
     OptionError,
     UnsupportedError,
 )
+from multipanel.explore.counterfactuals import counterfactual
+from multipanel.explore.grid import complete
 from multipanel.formula import ModelSpec, parse
 from multipanel.inference.outcomes import TestResult
 from multipanel.results.result_set import ResultSet
@@ -38,6 +40,8 @@ __all__ = [
     "Results",
     "TestResult",
     "UnsupportedError",
+    "complete",
+    "counterfactual",
     "datasets",
     "diagnose",
     "diagnostics",

@@ -67,9 +67,28 @@ def logit_cases(estimator):
         yield pytest.param((formula, options), id=f"{estimator.name}-{options['family']}-{number}")
 
 
+def flow_cases(name):
+    """Triads and domestic ratios read o and d, which keep the labels that they share."""
+    i, j = "od" if name in ("triad", "eaton_kortum") else "ij"
+    options = {"method": name, "index": [i, j, "t"]}
+    formula = f"y ~ x + z + b + fe({i}:t) + fe({j}:t)"
+    if name == "tetrad_gmm":
+        formula, options["family"] = f"I(y * (y > 0)){formula[1:]}", "poisson"
+    yield pytest.param((formula, options), id=name)
+
+
+def control_cases(name):
+    formula = "I(y * (y > 0)) ~ z + b + [x ~ I(x * f)] + fe(i:j) + fe(t)"
+    options = {"method": name, "index": ["i", "j", "t"], "family": "poisson", "cluster": "i:j"}
+    yield pytest.param((formula, options), id=name)
+
+
 def cases():
     for estimator in REGISTRY:
         name = estimator.name
+        if name in ("tetrad", "triad", "eaton_kortum", "tetrad_gmm", "control_function"):
+            yield from control_cases(name) if name == "control_function" else flow_cases(name)
+            continue
         if Feature.SELECTION in estimator.needs:
             yield from selection_cases(estimator)
             continue
@@ -109,6 +128,7 @@ def case(request):
 def data(request):
     """Values that float32 holds exactly, so that every dtype has the same data."""
     frame = panel(shape=(9, 9, 7)).assign(b=lambda d: (d.f > 1) * 1)
+    frame["o"], frame["d"] = frame.i, frame.j
     if "multinomial" in request.node.name:
         # The first rows, which some tests take out, are never chosen.
         utility = frame.y.mask(frame.index < 20).groupby([frame.i, frame.t])

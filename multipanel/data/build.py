@@ -15,6 +15,7 @@ from multipanel.data.choices import Choices
 from multipanel.data.columns import Numbers, as_floats
 from multipanel.data.design import Design, Values, plan_design
 from multipanel.data.evaluator import Evaluator, Value, has_state, is_column
+from multipanel.data.instruments import plan_regressors
 from multipanel.data.layout import Layout, arrange
 from multipanel.data.mask import OUTSIDE_SUBSET, RowMask
 from multipanel.data.sample import TRIALS, EffectRecipe, Outcome, Recipe, Sample
@@ -130,8 +131,11 @@ def build_sample(
             spec, replace(evaluator, state={}, rows=layout.kept, repeats=repeats)
         )
     absorbed = any(effect.intercept for effect in spec.fixed)
-    regressors = spec.regressors + spec.implied_means
-    design = plan_design(regressors, values, layout, spec.intercept, absorbed)
+    design, instruments = plan_regressors(
+        spec,
+        lambda products: plan_design(products, values, layout, spec.intercept, absorbed),
+        lambda planned: _precision(planned, workspace),
+    )
     if choices is not None:
         design = choices.expand(spec, design, values, layout, evaluator)
     recipes = tuple(
@@ -156,7 +160,17 @@ def build_sample(
         outcome = outcome - offset
     described = options.describe_weights(), options.family, options.describe_trials()
     return Sample(
-        recipe=Recipe(spec, design, recipes, state, index, context, *described, choices=choices),
+        recipe=Recipe(
+            spec,
+            design,
+            recipes,
+            state,
+            index,
+            context,
+            *described,
+            choices=choices,
+            instruments=instruments,
+        ),
         layout=layout,
         values=_place(design, values, layout, outcome),
         precision=_precision(design, workspace),
@@ -164,6 +178,7 @@ def build_sample(
         slopes=tuple(
             _place(r.design, values, layout) if r.effect.slopes else None for r in recipes
         ),
+        instruments=None if instruments is None else _place(instruments.design, values, layout),
         is_frequency=options.weights_type == "frequency",
         dropped=mask.dropped,
         notes=(*workspace.source.notes(used, grouped_by), *mask.notes(), *_implied_notes(spec)),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,6 +15,7 @@ from multipanel.data.choices import Choices
 from multipanel.data.columns import as_labels
 from multipanel.data.design import Design
 from multipanel.data.evaluator import State
+from multipanel.data.instruments import InstrumentRecipe
 from multipanel.data.keys import key_of_column
 from multipanel.data.layout import Factor, Layout, Levels
 from multipanel.data.panel import PanelIndex
@@ -63,6 +64,7 @@ class Recipe:
     family: Outcome | None = None
     trials: str | float | None = None
     choices: Choices | None = None
+    instruments: InstrumentRecipe | None = field(default=None, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
         portable = {
@@ -100,6 +102,8 @@ class Sample:
     precision: Floats
     offset: Floats | None
     slopes: tuple[Floats | None, ...]
+    instruments: Floats | None = field(default=None, kw_only=True)
+    """The columns of the recipe's excluded instruments."""
     is_frequency: bool
     dropped: Mapping[str, int]
     notes: tuple[Note, ...]

@@ -53,6 +53,9 @@ class Source:
         part.row_labels, part._doubts = self.row_labels[rows], self._doubts
         return part
 
+    def to_pandas(self) -> pd.DataFrame:
+        return self._frame if self._is_pandas else self._frame.to_pandas()
+
     def notes(self, used: Collection[object], grouped_by: Collection[str]) -> list[Note]:
         """The doubts about a file that bear on a model."""
         return [

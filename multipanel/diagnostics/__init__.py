@@ -2,9 +2,10 @@
 
 from multipanel.diagnostics.effect_tests import effects
 from multipanel.diagnostics.homogeneity import slopes
+from multipanel.diagnostics.instrument_tests import endogeneity, weak_iv
 from multipanel.diagnostics.lm_tests import lm
 from multipanel.diagnostics.pooling import poolability
 from multipanel.diagnostics.serial_tests import serial
 from multipanel.diagnostics.variance_tests import lr
 
-__all__ = ["effects", "lm", "lr", "poolability", "serial", "slopes"]
+__all__ = ["effects", "endogeneity", "lm", "lr", "poolability", "serial", "slopes", "weak_iv"]

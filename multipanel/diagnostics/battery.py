@@ -121,7 +121,7 @@ def diagnose(result: Results, *, full: bool = False) -> pd.DataFrame:
                     tests[label] = TestResult(label, "", reason=reason)
                 else:
                     tests[label] = _attempt(check, study, arguments)
-    tests |= {test.name: test for test in fit.estimate.tests}
+    tests |= {test.name: test for test in fit.estimate.tests + result._tests}
     return _table(tests)
 
 

@@ -1,5 +1,13 @@
 """The estimators. Importing a family's modules enters them in the registry."""
 
-from multipanel.estimators import conditional, integrated, linear, mixed, nonlinear, selection
+from multipanel.estimators import (
+    conditional,
+    integrated,
+    linear,
+    mixed,
+    nonlinear,
+    ratios,
+    selection,
+)
 
-__all__ = ["conditional", "integrated", "linear", "mixed", "nonlinear", "selection"]
+__all__ = ["conditional", "integrated", "linear", "mixed", "nonlinear", "ratios", "selection"]

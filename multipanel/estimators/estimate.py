@@ -14,6 +14,7 @@ from multipanel.data.design import INTERCEPT
 from multipanel.data.sample import Sample
 from multipanel.effects import Rank, Term
 from multipanel.errors import Note
+from multipanel.estimators.influence import Influence
 from multipanel.formula import Grouping
 from multipanel.inference.outcomes import TestResult
 from multipanel.inference.scores import Scores
@@ -137,6 +138,8 @@ class RowData:
     observations: Observations | None = None
     alternative: Alternative | None = None
     joint: JointRows | None = None
+    influence: Influence | None = field(default=None, kw_only=True)
+    """What covariances rest on, where the estimates solve no single regression."""
 
     @property
     def own_sample(self) -> Sample | None:
@@ -166,6 +169,7 @@ class Estimate:
     effects: tuple[Floats, ...] | None
     variances: Mapping[str, float] = field(default_factory=dict)
     dropped: Mapping[str, int] = field(default_factory=dict)
+    prediction_notes: tuple[Note, ...] = field(default=(), kw_only=True)
     converged: bool = True
     notes: tuple[Note, ...] = ()
     details: object = None

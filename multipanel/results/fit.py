@@ -11,7 +11,7 @@ import pandas as pd
 
 from multipanel.arrays import Floats
 from multipanel.data.sample import Recipe, Sample
-from multipanel.errors import Note, UnsupportedError
+from multipanel.errors import Note, UnsupportedError, warn
 from multipanel.estimators.estimate import Estimate, Likelihood, RowData, without_rows
 from multipanel.estimators.nonlinear.families import Family
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
@@ -144,6 +144,7 @@ class Fit:
             if with_effects or self.recipe.family
             else np.nan_to_num(estimate.params[: len(estimate.fitted_params)])
         )
+        warn(estimate.prediction_notes)
         # An estimator may have put an intercept before the recipe's columns.
         added, params = np.split(params, [len(params) - len(self.recipe.design.columns)])
         if data is None:

@@ -18,6 +18,7 @@ from multipanel.estimators.nonlinear.margins import average_effects, average_val
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.formula import syntax
 from multipanel.inference.covariance import Covariance
+from multipanel.results import influences
 from multipanel.results.families import asymptotic, family_covariances
 from multipanel.results.fit import Fit
 from multipanel.results.request import Request
@@ -140,7 +141,9 @@ def _of_family(
         notes.append(Note(f"For {', '.join(steps[:10])}: the change from 0 to 1.", quiet=True))
     correction = getattr(fit.options, "bias_correction", None)
     is_analytic = family.is_binomial and correction == "analytic"
-    found = average_effects(rows.fit, rows.total_weight, kinds, is_analytic)
+    found = influences.average_effects(fit, kinds) or average_effects(
+        rows.fit, rows.total_weight, kinds, is_analytic
+    )
     values, converged = found.values, found.converged and estimate.converged
     if rows.original is not None:
         values, halves_converged = _by_jackknife(fit, rows, kinds)
@@ -154,7 +157,11 @@ def _of_family(
         kind = "HC0"  # as in Fernández-Val and Weidner (2016)
     if kind != request.kind:
         request = replace(request, kind=kind, keywords={})
-    covariances = family_covariances(fit, request, "get_margeff()")
+    covariances = (
+        family_covariances(fit, request, "get_margeff()")
+        if rows.influence is None
+        else influences.influence_covariances(fit, request, found.scores)
+    )
     covariance = Covariance.classical(
         found.root, covariances.estimate.statistics.variance or 0.0, None
     )

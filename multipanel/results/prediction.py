@@ -87,6 +87,15 @@ def trials(recipe: Recipe, data: Any) -> Floats | float:
     return read_trials(workspace, recipe.trials)[1]
 
 
+def replayed_columns(recipe: Recipe, workspace: Workspace) -> Iterator[Floats]:
+    """Each regressor on all rows of some data, and then the offset."""
+    evaluator = Evaluator(workspace, recipe.context, dict(recipe.state), is_replay=True)
+    values, n_rows = _evaluate(recipe, [recipe.design], evaluator), workspace.source.n_rows
+    yield from recipe.design.build(values, n_rows)
+    offset = sum_offsets(recipe.spec, values)
+    yield np.zeros(n_rows) if offset is None else offset
+
+
 def _limit_sides(limits: Limits, workspace: Workspace, values: Values) -> Floats:
     """-1 or 1 for a row whose index tends to that side's infinity, and else 0."""
     recipe, n_rows = limits.recipe, workspace.source.n_rows

@@ -20,8 +20,8 @@ from multipanel.inference import restrictions as linear
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult
 from multipanel.kernels.runtime import running
-from multipanel.results import conditional, families, fitted_effects, selection
-from multipanel.results.covariances import Covariances
+from multipanel.results import conditional, families, fitted_effects, influences, selection
+from multipanel.results.covariances import Covariances, residual_df
 from multipanel.results.delta import delta_test
 from multipanel.results.effect_inference import infer_effects
 from multipanel.results.fit import Fit, FittedModel
@@ -38,6 +38,9 @@ def make_results(fit: Fit, request: Request) -> Results:
     request = families.settle_request(fit, request)
     if joint := fit.rows("A covariance").joint:
         return Results(fit, request, *selection.joint_covariance(fit, request, joint))
+    if influence := influences.influence_of(fit):
+        found, tests = influences.influence_covariance(fit, request, influence)
+        return Results(fit, request, found, residual_df(fit.estimate, request.style), _tests=tests)
     covariances = families.family_covariances(fit, request, "A covariance")
     is_linear = not isinstance(fit.estimate, IndexEstimate)
     covariance = (
@@ -61,6 +64,7 @@ class Results:
     _covariance: Covariance
     df_resid: int
     _hausman: dict[bool, TestResult] = field(default_factory=dict)
+    _tests: tuple[TestResult, ...] = ()
 
     @property
     def model(self) -> FittedModel:
@@ -319,6 +323,7 @@ class Results:
         tables = self._fit.effect_tables()
         if constraint is None and contrast is None:
             return fitted_effects.present(self._fit.recipe, tables, grouping, detail)
+        influences.refuse_influence(self._fit, "An effect's error")
         covariances = families.family_covariances(self._fit, self._request, "An effect's error")
         with running(self._fit.threads):
             return infer_effects(covariances, grouping, constraint, contrast, detail)
@@ -355,7 +360,7 @@ class Results:
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of coefficients, the effects, the tests and every note."""
         tests = [self._overall_test(), *([self.hausman()] if self.model.spec.random else [])]
-        tests += self._fit.estimate.tests
+        tests += self._fit.estimate.tests + self._tests
         return summarize(self, self._fit, self._covariance, tests, alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:

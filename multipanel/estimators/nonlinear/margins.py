@@ -16,12 +16,16 @@ from multipanel.inference.scores import Scores
 
 @dataclass(frozen=True, eq=False)
 class AverageEffects:
-    """Of some regressors. ``root`` and ``scores`` are as an estimate's."""
+    """Of some regressors. ``root`` and ``scores`` are as an estimate's.
+
+    A row moves them by its score times its ``loadings``.
+    """
 
     values: Floats
     root: Floats
     scores: Scores
     converged: bool
+    loadings: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +86,13 @@ def average_effects(
     loadings = (loadings + x @ (fit.root @ (fit.root.T @ gradients))) / total_weight
     upper = np.asarray(np.linalg.qr(loadings * np.sqrt(fit.weights[:, None]), mode="r"))
     scores = fit.scores(loadings, np.linalg.inv(upper).T)
-    return AverageEffects(totals / total_weight, upper.T, scores, converged)
+    return AverageEffects(totals / total_weight, upper.T, scores, converged, loadings)
+
+
+def index_slopes(fit: IndexFit, columns: dict[int, bool]) -> Floats:
+    """The derivative in each row's index of its weighted effects."""
+    slopes = [_prior(fit) * _row_effects(fit, *item).slopes for item in columns.items()]
+    return np.column_stack(slopes)
 
 
 def _prior(fit: IndexFit) -> Floats:
