@@ -21,7 +21,7 @@ def errors(kind: str, count: int, rng: np.random.Generator) -> tuple[np.ndarray,
 
 
 def panel(kind: str, groupings: tuple[str, ...], shape: tuple[int, int], seed: int) -> pd.DataFrame:
-    """90% of the flows between countries. Only the selection depends on z."""
+    """90% of the flows between countries. Only the selection has z, and no effects by time."""
     rng, (countries, periods) = np.random.default_rng(seed), shape
     cells = np.indices((countries, countries, periods)).reshape(3, -1).T
     data = pd.DataFrame(cells, columns=list("ijt")).query("i != j")
@@ -29,7 +29,8 @@ def panel(kind: str, groupings: tuple[str, ...], shape: tuple[int, int], seed: i
     effects = np.zeros((2, len(data)))
     for grouping in groupings:
         levels = data.groupby(grouping.split(":")).ngroup().to_numpy()
-        effects += rng.normal(0, 0.35, (2, levels.max() + 1))[:, levels]
+        is_shared = "t" not in grouping
+        effects += rng.normal(0, 0.35, (2, levels.max() + 1))[:, levels] * [[is_shared], [1]]
     x1, x2, z = rng.normal(0.5 * effects[0], 1, (3, len(data)))
     first, second = errors(kind, len(data), rng)
     if kind == "logit":
@@ -50,11 +51,12 @@ def designs() -> list[tuple[str, str, Callable[[int], pd.DataFrame], dict[str, o
         terms = "".join(f" + fe({grouping})" for grouping in groupings)
         options["method"] = label.partition(",")[0]
         if options["method"] != "within":
-            options["select"] = f"d ~ x1 + x2 + z{terms}"
+            own = " + fe(i:j)" if options["method"] == "kyriazidou" else terms
+            options["select"] = f"d ~ x1 + x2 + z{own}"
         return label, terms, partial(panel, kind, groupings, shape), options
 
     sides, pairs, table = ("i", "j"), ("i:j",), (50, 1)
-    corrected = {"bias_correction": "jackknife"}
+    short, corrected = (67, 3), {"bias_correction": "jackknife"}
     return [
         design("within, selected", "normal", sides, table),
         design("heckman", "normal", sides, table),
@@ -62,8 +64,12 @@ def designs() -> list[tuple[str, str, Callable[[int], pd.DataFrame], dict[str, o
         design("heckman, pairs T=30", "normal", pairs, (15, 30), cluster="i:j"),
         design("heckman, pairs T=10", "normal", pairs, (25, 10), cluster="i:j"),
         design("heckman, jackknife T=10", "normal", pairs, (25, 10), cluster="i:j", **corrected),
-        design("copula", "normal", sides, table),
-        design("copula, clayton", "clayton", sides, table, copula="clayton"),
+        design("copula", "normal", sides, (50, 3)),
+        design("copula, clayton", "clayton", sides, (50, 3), copula="clayton"),
+        design("within, selected pairs", "normal", pairs, short, cluster="i:j"),
+        design("kyriazidou", "normal", pairs, short),
+        design("kyriazidou, jackknife", "normal", pairs, short, **corrected),
+        design("kyriazidou, origin-time", "normal", ("i:j", "i:t"), short),
         design("hmr", "firms", sides, table),
         design("hmr, cubic", "firms", sides, table, degree=3),
         design("two_part", "levels", sides, table, family="gamma"),

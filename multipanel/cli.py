@@ -84,6 +84,8 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "select-family": (str, "probit or logit"),
     "copula": (str, "gaussian, fgm, frank, clayton, gumbel or joe"),
     "dependence": (str, "positive or negative, for the clayton, gumbel and joe copulas"),
+    "kernel": (str, "for kyriazidou: gaussian, epanechnikov, biweight, triangular or uniform"),
+    "bandwidth": (float, "the kernel's bandwidth"),
     "degree": (int, "for hmr, the degree of a polynomial in place of the nonlinear term"),
     "choice": (str, "for family multinomial, the grouping of one choice occasion: i:t"),
     "alternative": (str, "for family multinomial, the column of alternatives"),

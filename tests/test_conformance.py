@@ -52,6 +52,8 @@ def selection_cases(estimator):
     options = {"method": estimator.name, "index": ["i", "j", "t"], "select": select}
     # Only the polynomial of hmr is linear in the outcome, whose unit the tests change.
     options |= {"degree": 2} if estimator.name == "hmr" else {}
+    if estimator.name == "kyriazidou":
+        options["select"] = select.replace("fe(i) + fe(j)", "fe(i:j)")
     formula = "y ~ x + z + b + fe(i) + fe(j:t)"
     yield pytest.param((formula, options | {"cluster": "i"}), id=estimator.name)
 

@@ -37,7 +37,10 @@ from multipanel.inference.outcomes import TestResult, chi2_result
 from multipanel.inference.scores import Scores
 
 SIGNS = {"positive": 1, "negative": -1}
-REMEDY = "See method='heckman' with bias_correction='jackknife', or method='kyriazidou'."
+REMEDY = (
+    "It overstates the dependence and makes the standard errors too small. See method='heckman' "
+    "with bias_correction='jackknife', or method='kyriazidou'."
+)
 
 
 @dataclass(frozen=True, eq=False)
