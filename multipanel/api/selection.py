@@ -14,6 +14,7 @@ from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import features_of, listed
 from multipanel.estimators.selection.records import ANY_FIXED, SELECT_FAMILIES, SelectionDetails
 from multipanel.formula import ModelSpec, parse
+from multipanel.results.request import read_request
 
 if TYPE_CHECKING:
     from multipanel.api.models import Model
@@ -53,6 +54,8 @@ def with_first_stage(model: Model, plan: Plan, estimate: Estimate) -> Estimate:
         request = replace(request, kind="cluster", keywords={})
     elif request.kind in ("HC2", "HC3", "groupwise"):
         request = replace(request, kind="HC1", groups=(), keywords={})
+    elif stage.method == "conditional" and request.kind != "cluster":
+        request = read_request(stage.sample.spec)
     own = estimator.options(plan.options.tol, plan.options.maxiter, plan.options.rng)
     plan = replace(plan, estimator=estimator, options=own, request=replace(request, resolved={}))
     model = replace(

@@ -78,19 +78,24 @@ class StageResampler(Resampler):
         super().__init__(self._selection.sample, clusters)
         codes = clusters.codes[self._selection.places]
         counts = np.bincount(codes, minlength=clusters.n_levels)
-        self._outcomes = Resampler(sample, Factor(codes, counts, clusters.levels))
+        # The outcome equation numbers only the clusters that have a selected row.
+        self._own = np.where(counts > 0, np.cumsum(counts > 0) - 1, -1).astype(np.int32)
+        levels = replace(clusters.levels, keys=clusters.levels.keys[counts > 0])
+        self._outcomes = Resampler(sample, Factor(self._own[codes], counts[counts > 0], levels))
         self._ranks = np.empty(len(clusters.codes), np.int64)
         self._ranks[self._rows] = np.arange(len(self._rows))
         self._ranks -= (self._ends - clusters.counts)[clusters.codes]
 
     def take(self, chosen: Ints) -> Sample:
-        if not self._outcomes.clusters.counts[chosen].any():
+        present = self._own[chosen] >= 0
+        if not present.any():
             raise DataError("No row is selected.")
-        rows, copies = self._outcomes.rows_of(chosen)
-        counts = self.clusters.counts[chosen]
-        places = (np.cumsum(counts) - counts)[copies] + self._ranks[self._selection.places[rows]]
+        own, counts = self._own[chosen[present]], self.clusters.counts[chosen]
+        rows, copies = self._outcomes.rows_of(own)
+        starts = (np.cumsum(counts) - counts)[present]
+        places = starts[copies] + self._ranks[self._selection.places[rows]]
         whole = super().take(chosen)
-        return _joined(self._outcomes.take(chosen), whole, places, self._selection.family)
+        return _joined(self._outcomes.take(own), whole, places, self._selection.family)
 
 
 def _joined(sample: Sample, whole: Sample, places: Ints, family: str | None) -> Sample:

@@ -16,6 +16,7 @@ from multipanel.data.selection import StageResampler
 from multipanel.effects.absorber import evaluate
 from multipanel.errors import MultipanelWarning, Note, UnsupportedError, count_of, warn
 from multipanel.estimators.estimate import JointRows
+from multipanel.estimators.linear.derived import take_codes
 from multipanel.estimators.nonlinear.records import IndexEstimate
 from multipanel.estimators.selection.records import SelectionDetails, ShiftDetails
 from multipanel.formula import syntax
@@ -34,7 +35,8 @@ class JointCovariances(Covariances):
     joint: JointRows
 
     def cluster_factor(self, n_groups: int, ways: Sequence[Groups]) -> float:
-        own = [replace(way, codes=way.codes[self.joint.places]) for way in ways]
+        taken = (take_codes(way.codes, self.joint.places) for way in ways)
+        own = [Groups("", codes, len(counts)) for codes, counts in taken]
         return super().cluster_factor(n_groups, own)
 
     def resampler(self, clusters: Factor) -> Resampler:

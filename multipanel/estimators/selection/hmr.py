@@ -15,10 +15,11 @@ from scipy import optimize
 from multipanel.arrays import Floats, Mask
 from multipanel.data.sample import Sample
 from multipanel.data.selection import restrict_outcomes, selection_of
-from multipanel.effects import Stopping
+from multipanel.effects import Stopping, Term
 from multipanel.errors import IdentificationError, Note, OptionError, count_of
 from multipanel.estimators.estimate import Estimate, RowData
 from multipanel.estimators.features import Feature
+from multipanel.estimators.linear.derived import take_codes
 from multipanel.estimators.nonlinear.binomial import Binomial, Probit
 from multipanel.estimators.options import check_count
 from multipanel.estimators.problem import Problem, terms_of
@@ -152,9 +153,9 @@ def _usable(sample: Sample, first: FirstStage) -> tuple[Sample, FirstStage, int]
         return sample, first, 0
     own, is_absorbed = terms_of(sample).values(), isinstance(first.family, Probit)
     for term, sides in zip(terms_of(first.whole).values(), limits.sides, strict=True):
-        on_selected = replace(term, codes=term.codes[first.places], slopes=None)
+        on_selected = Term(*take_codes(term.codes, first.places))
         is_spanned = term.slopes is None and any(other.spans(on_selected) for other in own)
-        is_absorbed &= is_spanned or not sides[on_selected.codes].any()
+        is_absorbed &= is_spanned or not sides[term.codes[first.places]].any()
     if is_absorbed and not limits.directions:
         return sample, first, 0
     if is_sure.all():

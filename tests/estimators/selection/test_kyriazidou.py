@@ -87,6 +87,22 @@ def test_resampling_refits_both_stages(data):
     assert_allclose(result.cov_params(), 11 / 12 * shifts.T @ shifts, 1e-7)
 
 
+def test_groups_without_a_selected_row_leave_the_others_nested(data):
+    result, count = fit(data), codes(data, "i:j").max() + 1
+    assert codes(data[data.d == 1], "i:j").max() + 1 < count
+    factor = count / (count - 1) * (result.nobs - 1) / (result.nobs - 2)
+    assert_allclose(result.cov_params(), factor * fit(data, small_sample="none").cov_params())
+    result = fit(data, cluster="i:j", cov_type="bootstrap", cov_kwds={"reps": 3, "rng": 3})
+    rng, draws = np.random.default_rng(np.random.default_rng(3).integers(2**63)), []
+    groups = codes(data, "i:j")
+    for _ in range(3):
+        rows = [np.flatnonzero(groups == g) for g in rng.integers(count, size=count)]
+        copies = np.arange(count).repeat([len(part) for part in rows])
+        draws.append(fit(data.iloc[np.concatenate(rows)].assign(i=copies)).params)
+    assert_allclose(result.cov_params(), np.cov(draws, rowvar=False), 1e-6)
+    assert fit(data, cov_type="dyadic").bse["x"] > 0
+
+
 def test_what_is_constant_in_a_group_has_no_estimate(data):
     result = mp.fit("y ~ x + i + fe(t)", data, "kyriazidou", select=SELECT)
     assert np.isnan(result.params["i"]) and any("both rows" in note for note in result.notes)

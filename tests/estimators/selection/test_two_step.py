@@ -180,6 +180,7 @@ def test_hmr_takes_certain_selection_as_the_limit_of_a_large_effect():
         result.cov_params(), sandwich(dense.influence(mean, found.x)[:, [2, 0, 1]]), 1e-4
     )
     assert fit(data, "hmr", degree=2).params.index[-1] == "zbar_sure"
+    assert "always selected" not in fit(data.assign(d=data.d * (data.i != 1)), "hmr").dropped
     without = fit(data, "hmr", "y ~ x + fe(t)")
     assert without.dropped["always selected"] == (data.i == 0).sum()
     assert len(without.resid) == without.nobs == (data.d[data.i != 0]).sum()
