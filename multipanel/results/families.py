@@ -112,7 +112,9 @@ def _with_meat(covariance: Covariance, meat: ClusteredMeat, covariances: Covaria
         return replace(covariance, notes=(*covariance.notes, Note(text)))
     factor = 1.0 if request.style == "none" else pairs.n_levels / (pairs.n_levels - 1)
     description = f"clustered by {meat.grouping} ({pairs.n_levels:,}), with the {meat.description}"
-    covariance = replace(covariance, description=description, inner=factor * meat.matrix, df=meat.df)
+    covariance = replace(
+        covariance, description=description, inner=factor * meat.matrix, df=meat.df
+    )
     if np.isnan(covariance.standard_errors()).any():
         text = f"A variance is not positive after the {meat.description}. Use cov_type='bootstrap'."
         covariance = replace(covariance, notes=(*covariance.notes, Note(text)))

@@ -168,7 +168,7 @@ class _Likelihood:
         size = max(len(x), int(work[-1]) // 5)
         if size < kernels.COMPILED_FROM_ROWS:
             # NumPy takes a step for each occasion of each pattern of counts.
-            size = max(size, 100 * int(np.unique(counts, axis=0).sum()))
+            size = max(size, 10 * int(np.unique(counts, axis=0).sum()))
         self._kernel = kernels.for_rows(size).arrangement_moments
         cuts = np.searchsorted(work, np.linspace(0, work[-1], count_blocks(size) + 1)[1:-1])
         self._blocks = [slice(a, b) for a, b in pairwise(np.unique([0, *cuts, len(counts)]))]
