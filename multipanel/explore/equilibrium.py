@@ -11,14 +11,14 @@ from multipanel.arrays import Floats, Mask
 from multipanel.effects import Stopping
 
 LONGEST_MOVE = 1.0
-MOST_HALVINGS = 12
+MOST_HALVINGS = 6
 
 
 @dataclass(frozen=True, eq=False)
 class State:
     """At some ``wages``, relative to the baseline's. ``access`` is the price index to the power κ.
 
-    ``gaps`` are the excess demands as shares of output, plus the drift of the numeraire.
+    ``gaps`` are the logs of demand over output, plus the log of the numeraire's drift.
     """
 
     wages: Floats
@@ -71,15 +71,15 @@ class Economy:
         else:
             spent = self.expenditure * wages
             spent *= (same @ income) / (same @ spent)
-        drift = (same @ income) / (same @ self.output) - 1
-        return State(wages, access, shares, spent, (shares @ spent - income) / self.output + drift)
+        drift = (same @ income) / (same @ self.output)
+        return State(wages, access, shares, spent, np.log(shares @ spent / income * drift))
 
     def solve(self, stopping: Stopping) -> tuple[State, int, bool]:
         """Newton's method in the log wages, with a step of tatonnement where that fails."""
         with np.errstate(all="ignore"):
             state = self.at(np.ones(len(self.flows)))
             for iteration in range(stopping.maxiter + 1):
-                if (np.abs(state.gaps) <= stopping.tol * state.wages).all():
+                if np.abs(state.gaps).max() <= stopping.tol:
                     return state, iteration, True
                 if iteration < stopping.maxiter:
                     after = self._newton(state) or self._tatonnement(state)
@@ -95,9 +95,9 @@ class Economy:
             rescaling = (income - state.expenditure) / (same @ income)
             spending = flows + flows.sum(axis=1)[:, None] * same * rescaling
         slopes = self.elasticity * (np.diag(flows.sum(axis=1)) - flows @ state.shares.T)
-        slopes = (slopes + spending - np.diag(income)) / self.output[:, None]
+        slopes = (slopes + spending) / flows.sum(axis=1)[:, None] - np.eye(len(flows))
         try:
-            step = np.linalg.solve(slopes + same * income / (same @ self.output), -state.gaps)
+            step = np.linalg.solve(slopes + same * income / (same @ income), -state.gaps)
         except np.linalg.LinAlgError:
             return None
         step /= max(np.abs(step).max() / LONGEST_MOVE, 1.0)

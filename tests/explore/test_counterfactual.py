@@ -95,6 +95,17 @@ def test_markets_clear_in_each_period(data, deficits, blocs):
     assert any("taken here as zero" in note for note in found.notes) == (blocs == 2)
 
 
+@pytest.mark.parametrize("change", [-30.0, 30.0])
+def test_huge_shocks_between_uneven_places(data, change):
+    data = data.assign(flow=data.flow * 8.0 ** (data.i + data.j))
+    new = data.assign(x=data.x + change * (data.i != data.j))
+    result = fit(data, "log(flow) ~ x + fe(i:t) + fe(j:t) + fe(i:j)", family="gaussian")
+    found = mp.counterfactual(result, new, elasticity=KAPPA, deficits="proportional")
+    output = found.countries.output * found.countries.baseline_output
+    assert found.converged
+    assert_allclose(found.flows.counterfactual.groupby(["i", "t"]).sum(), output, 1e-10)
+
+
 def test_no_shock_changes_nothing(data):
     with pytest.warns(mp.MultipanelWarning, match="nothing changes"):
         found = mp.counterfactual(fit(data), data, elasticity=KAPPA)
