@@ -43,7 +43,7 @@ def explain(sample: Sample, features: frozenset[Feature]) -> Explanation:
     def names(columns: list[int]) -> str:
         return ", ".join(problem.names[k] for k in columns)
 
-    first, *others = registry.offered(features, sample.recipe.family)
+    first, *others = registry.offered(features, sample.recipe)
     method = f"{first.name}: {first.title}" + (
         "" if first.is_default_for(features) else ", on request"
     )

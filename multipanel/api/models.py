@@ -54,9 +54,7 @@ class Model:
     @property
     def methods(self) -> list[str]:
         """The methods that take this model, the default first."""
-        return [
-            estimator.name for estimator in registry.offered(self._features, self._recipe.family)
-        ]
+        return [estimator.name for estimator in registry.offered(self._features, self._recipe)]
 
     def explain(self) -> Explanation:
         """The effects' levels and ranks, what they absorb, the rows dropped, and the estimator."""

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from multipanel.data.build import Needs
 from multipanel.data.panel import PanelIndex
-from multipanel.data.sample import Outcome, Sample
+from multipanel.data.sample import Recipe, Sample
 from multipanel.errors import OptionError, UnsupportedError, did_you_mean
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature, listed
@@ -39,9 +39,20 @@ class Estimator:
     options: type[Options] = Options
     prepare: Callable[[ModelSpec, PanelIndex], Needs] | None = None
     families: frozenset[str] | None = None
+    is_particular: bool = False
+    """Whether it takes few of the models with its features, and ``prepare`` refuses the rest."""
 
     def takes(self, features: Features) -> bool:
         return self.needs <= features <= self.needs | self.accepts
+
+    def suits(self, recipe: Recipe) -> bool:
+        try:
+            if self.is_particular and self.prepare is not None:
+                self.prepare(recipe.spec, recipe.index)
+        except (OptionError, UnsupportedError):
+            return False
+        family = recipe.family.name if recipe.family else "gaussian"
+        return self.families is None or family in self.families
 
     def is_default_for(self, features: Features) -> bool:
         return self.priority is not None and not features & self.on_request
@@ -96,15 +107,14 @@ def candidates(features: Features) -> list[Estimator]:
     return sorted(found, key=lambda e: -(e.priority or 0) if e.is_default_for(features) else 1)
 
 
-def offered(features: Features, family: Outcome | None) -> list[Estimator]:
-    """The candidates that serve this family."""
-    name = family.name if family else "gaussian"
-    return [e for e in candidates(features) if e.families is None or name in e.families]
+def offered(features: Features, recipe: Recipe) -> list[Estimator]:
+    """The candidates that serve this model's family and terms."""
+    return [e for e in candidates(features) if e.suits(recipe)]
 
 
 def choose(method: str | None, features: Features) -> Estimator:
     found = candidates(features)
-    names = ", ".join(estimator.name for estimator in found)
+    names = ", ".join(e.name for e in found if not e.is_particular)
     if method is None:
         if found[0].is_default_for(features):
             return found[0]

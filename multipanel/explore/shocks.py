@@ -44,6 +44,11 @@ def read_shocks(result: Results, new_data: Any) -> Shocks:
     """All rows of the data count, since those that a fit drops are still part of the economy."""
     recipe = result._fit.recipe
     outcome, names = _flow_variable(recipe), flow_columns(recipe.index, USER)
+    if result.model._sample.selection is not None:
+        raise UnsupportedError(
+            f"{USER} keeps zero flows at zero, so it cannot follow a model with select=. Use "
+            "family='poisson' without it."
+        )
     old = result.model._sample.workspace(USER)
     new = Workspace(Source(new_data), recipe.index)
     axes = [read_axis(old.source, name) for name in names]

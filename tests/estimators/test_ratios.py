@@ -211,6 +211,9 @@ def test_refusals():
     )
     gmm = {"formula": f"flow ~ {TERMS}", "method": "tetrad_gmm"}
     refused(mp.UnsupportedError, "family='poisson'", family="gamma", **gmm)
+    for family, index in (("poisson", INDEX), ("gamma", INDEX), ("poisson", None)):
+        methods = mp.model(gmm["formula"], data, family=family, index=index).methods
+        assert ("tetrad_gmm" in methods) == (family == "poisson" and index is not None)
     refused(mp.OptionError, "'gmm1'", family="poisson", moments="gmm3", **gmm)
     refused(mp.UnsupportedError, "'HC1'", family="poisson", cov_type="nonrobust", **gmm)
     with pytest.raises(mp.UnsupportedError, match="covers only the coefficients"):

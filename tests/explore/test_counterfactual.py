@@ -149,6 +149,8 @@ def test_refusals(data):
     refused(mp.DataError, "t=2, which the fit's data lack", data.eval("t = t + 1"))
     refused(mp.DataError, "no flow to start from", result=fit(data[1:]))
     refused(mp.UnsupportedError, "log of the flows", result=fit(data, family="gaussian"))
+    selected = fit(data.eval("flow = flow * (z > -1)"), select="I(flow > 0) ~ x", method="two_part")
+    refused(mp.UnsupportedError, "select=", result=selected)
     refused(mp.OptionError, "origin and the destination", result=fit(data, index=None))
 
 

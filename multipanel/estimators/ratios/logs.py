@@ -27,7 +27,7 @@ from multipanel.formula import Effect, Grouping
 from multipanel.inference.scores import Scores
 
 Sums = Callable[[Floats, Floats], Floats]
-TERMS = {"needs": {Feature.FIXED_EFFECTS}, "accepts": {Feature.OFFSET}}
+TERMS = {"needs": {Feature.FIXED_EFFECTS}, "accepts": {Feature.OFFSET}, "is_particular": True}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -46,6 +46,8 @@ class TetradOptions(Options):
     "GMM on tetrads",
     needs={Feature.FAMILY, Feature.FIXED_EFFECTS},
     accepts={Feature.OFFSET},
+    families={"poisson"},
+    is_particular=True,
     options=TetradOptions,
     prepare=preparing(NAME),
 )
