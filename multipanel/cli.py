@@ -114,6 +114,8 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "draws": (int, "for bayes, the number of draws"),
     "burn-in": (int, "for bayes, the draws to discard first"),
     "points": (int, "for quadrature, the number of nodes"),
+    "moments": (str, "the moments of tetrad_gmm: gmm1, gmm2 or charbonneau"),
+    "first-stage": (str, "the first stage of a control function: linear or probit"),
     "bias-correction": (str, "analytic or jackknife"),
     "bias-lags": (int, "the lags of the analytic correction of a dynamic logit or probit"),
     "max-sets": (int, "the most boxes that a conditional logit uses"),
