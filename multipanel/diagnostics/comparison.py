@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +10,8 @@ from multipanel.arrays import Floats, Ints
 from multipanel.data.design import INTERCEPT
 from multipanel.data.mask import SINGLETON
 from multipanel.errors import DataError, Note, OptionError, warn
+from multipanel.estimators.mixed.fitting import MixedOptions
+from multipanel.estimators.mixed.variances import root_of
 from multipanel.formula import Grouping
 from multipanel.inference.contrast import NAME, NULL, contrast_test
 from multipanel.inference.outcomes import TestResult
@@ -22,7 +23,7 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
 
     The fits must be of one outcome on the same rows, apart from dropped singletons. If a covariance
     is robust, neither fit is efficient; a within fit and its random-effects form are then compared
-    by the robust regression test.
+    by the robust regression test. The test does not apply if the second fit cannot be efficient.
 
     >>> import multipanel as mp
     >>> data = mp.datasets.simulate(correlation=0.5)
@@ -37,6 +38,12 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
     check_comparable(consistent, efficient)
     if consistent.cov_type != "nonrobust" or efficient.cov_type != "nonrobust":
         return _robust_test(consistent, efficient)
+    if not _can_be_efficient(efficient):
+        reason = (
+            f"the second fit, by {efficient.method}, is not efficient under the null, so the "
+            "difference of the covariances is not that of the difference; pass a GLS or ML fit"
+        )
+        return TestResult(NAME, NULL, reason=reason)
     first, second = consistent.params.dropna(), efficient.params.dropna()
     shared = [name for name in first.index if name in second.index and name != INTERCEPT]
     if not shared:
@@ -56,7 +63,25 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
 
 
 def _root(result: Results, rows: Ints) -> Floats:
-    return result._covariance.root[rows] * math.sqrt(result._covariance.variance)
+    """An estimator's default covariance can be a sandwich, and yet go by the name nonrobust."""
+    covariance = result._covariance
+    root: Floats = covariance.root[rows] @ root_of(covariance.inner)
+    return root
+
+
+def _can_be_efficient(result: Results) -> bool:
+    """Not means of units, least squares beside re() terms, or a fit that needs a sandwich."""
+    covariance, fit = result._covariance, result._fit
+    if fit.convention == "plm":
+        return True
+    is_mixed = isinstance(fit.options, MixedOptions)
+    is_gls = getattr(fit.options, "gls", "exact") == "exact" and result.method != "ols"
+    classical = covariance.variance * np.eye(len(covariance.inner))
+    return (
+        result.method != "between"
+        and (is_gls or not is_mixed)
+        and np.allclose(covariance.inner, classical, rtol=1e-9, atol=0)
+    )
 
 
 def check_comparable(one: Results, other: Results) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from multipanel.diagnostics.null_model import NotApplicable, Study, read_groupings
+from multipanel.diagnostics.null_model import TREND, NotApplicable, Study, read_groupings
 from multipanel.diagnostics.variance_tests import wald_test
 from multipanel.errors import OptionError, check_choice
 from multipanel.formula import Grouping
@@ -41,6 +41,7 @@ def effects(
     sample, spec = result.model._sample, result.model.spec
     own = [effect.grouping for effect in spec.effects]
     tested = list(dict.fromkeys(own)) if terms is None else read_groupings(terms, "terms")
+    own += [effect.grouping for effect in study.implied if effect.grouping.factors]
     maintained = own if given is None else read_groupings(given, "given")
     if given is not None and (twice := set(tested) & set(maintained)):
         raise OptionError(f"{twice.pop()} is both tested and given. Name it once.")
@@ -77,7 +78,9 @@ def _sum(groupings: Iterable[Grouping]) -> str:
 
 def _fit(study: Study, groupings: list[Grouping]) -> tuple[float, int, bool]:
     """The residual sum of squares, the rank, and whether both can be relied on."""
-    terms = {e: term for e, term in study.effects().items() if e.grouping in groupings}
+    terms = {
+        e: term for e, term in study.effects().items() if e.grouping in groupings or e == TREND
+    }
     terms |= study.intercepts([g for g in groupings if all(g != e.grouping for e in terms)])
     model = study.null_model(terms)
     return model.ssr, study.sample.nobs - model.df, not list(model.doubts())

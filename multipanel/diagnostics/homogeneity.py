@@ -126,7 +126,7 @@ class _Models:
         varying = {effect.grouping for effect in structure.terms if effect.slopes}
         levels = {grouping: term_of(study.sample.factor(grouping)) for grouping in tested}
         columns: dict[Grouping, list[Floats]] = {g: [] for g in [*tested, *accepted]}
-        fixed, random = {}, {}
+        fixed, random = dict(study.implied), {}
         for effect, term in structure.terms.items():
             if effect.grouping in varying and effect.grouping in columns:
                 ones = np.ones((len(term.codes), 1))

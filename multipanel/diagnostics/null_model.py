@@ -16,6 +16,7 @@ from multipanel.effects import Stopping, Term
 from multipanel.effects.basis import make_basis
 from multipanel.errors import Note, OptionError, warn
 from multipanel.estimators.features import ROW_OPTIONS, Feature, listed
+from multipanel.estimators.mixed.fitting import Mixed, MixedOptions
 from multipanel.estimators.mixed.moments import CONSTANT
 from multipanel.estimators.problem import Partialled, Problem, partial_out, term_of, terms_of
 from multipanel.estimators.regression import dynamic_notes
@@ -35,6 +36,7 @@ LINEAR = ROW_OPTIONS | {
 }
 # Probes need fewer digits than estimates do.
 PROBE_STOPPING = Stopping(tol=1e-6)
+TREND = replace(CONSTANT, intercept=False)
 
 
 class NotApplicable(Exception):
@@ -139,7 +141,9 @@ class Study:
         assert isinstance(model, Model)
         if other := model._features - LINEAR:
             raise NotApplicable(f"it is for linear models without {listed(other, ' or ')}")
-        problem = Problem.of(self.sample)
+        problem, options = Problem.of(self.sample), self.result._fit.options
+        if isinstance(options, MixedOptions) and options.mundlak:
+            problem = replace(Mixed.of(self.sample, options).problem, memo={})
         if self.result.method == "fgls":
             return replace(problem, weights=self.result._fit.rows("A test").scores.weights, memo={})
         return problem
@@ -148,11 +152,28 @@ class Study:
     def is_dynamic(self) -> bool:
         return bool(dynamic_notes(self.sample, always=True))
 
+    @cached_property
+    def implied(self) -> dict[Effect, Term]:
+        """What differences and unit means allow for, though the formula does not name it."""
+        method, sample, unit = self.result.method, self.sample, self.sample.index.unit
+        terms: dict[Effect, Term] = {}
+        if method in ("first_difference", "between") and unit is not None:
+            units = term_of(sample.factor(unit))
+            if not any(term.spans(units) for term in terms_of(sample).values()):
+                terms[Effect("fixed", unit)] = units
+        elif method == "first_difference" and not sample.spec.fixed:
+            terms[CONSTANT] = Term.constant(len(sample.values))
+        if method == "first_difference" and sample.recipe.design.has_intercept:
+            periods, _ = sample.periods("A test")
+            trend = (periods - periods.mean())[:, None]
+            terms[TREND] = replace(Term.constant(len(trend)), slopes=trend, has_intercept=False)
+        return terms
+
     def effects(self, without: Sequence[Grouping] = ()) -> dict[Effect, Term]:
         """The model's terms, all as fixed ones, less the plain intercepts of some groupings."""
         return {
             replace(effect, kind="fixed"): term
-            for effect, term in terms_of(self.sample).items()
+            for effect, term in (terms_of(self.sample) | self.implied).items()
             if effect.slopes or effect.grouping not in without
         }
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from multipanel.arrays import Floats, Ints
 from multipanel.data.panel import Timeline
 from multipanel.diagnostics.forms import level_forms, regressors_share
-from multipanel.diagnostics.null_model import NotApplicable, NullModel, Study
+from multipanel.diagnostics.null_model import TREND, NotApplicable, NullModel, Study
 from multipanel.diagnostics.residual_maker import ResidualMaker
 from multipanel.effects import Term
 from multipanel.estimators.linear.derived import take_codes
@@ -24,7 +24,6 @@ from multipanel.kernels import operations
 USER = "A test of serial correlation"
 # Of a standard normal statistic: it moves the size of a two-sided 5% test to 5.7%.
 SMALL_SHIFT = 0.25
-TREND = replace(CONSTANT, intercept=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,13 +109,8 @@ def levels(study: Study, unit_effects: bool | None = None) -> Series:
     """With all the model's effects as fixed ones; the unit's own are added, removed or left."""
     unit, clock = study.sample.index.unit, Clock.of(study)
     terms = study.effects(without=[unit] if unit and unit_effects is False else [])
-    is_differenced = study.result.method == "first_difference"
-    adds_unit = is_differenced if unit_effects is None else unit_effects
-    if adds_unit and not any(term.spans(clock.units) for term in terms.values()):
+    if unit_effects and not any(term.spans(clock.units) for term in terms.values()):
         terms[Effect("fixed", unit) if unit else CONSTANT] = clock.units
-    if is_differenced and study.problem.starts_with_ones:
-        trend = (clock.periods - clock.periods.mean())[:, None]
-        terms[TREND] = replace(Term.constant(len(trend)), slopes=trend, has_intercept=False)
     model = study.null_model(terms)
     return study.derived("series", lambda: Series(model, clock))
 
@@ -142,7 +136,7 @@ def differences(study: Study) -> Series:
             lagged = replace(effect, grouping=Grouping((*effect.grouping.factors, "lagged")))
             terms[effect] = replace(now, slopes=None if slopes is None else slopes[rows])
             terms[lagged] = replace(before, slopes=None if slopes is None else slopes[earlier])
-        elif slopes is not None:
+        elif slopes is not None and effect != TREND:
             steps = (slopes[rows] - slopes[earlier])[:, term.has_intercept :]
             terms[effect] = replace(now, slopes=steps, has_intercept=False)
     model = NullModel.fit(changes(study.problem, rows, earlier), terms)

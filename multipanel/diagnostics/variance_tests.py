@@ -25,6 +25,7 @@ from multipanel.estimators.mixed.traces import choose_path
 from multipanel.estimators.mixed.variances import root_of
 from multipanel.estimators.mixed.working import Working
 from multipanel.estimators.options import Options, check_count
+from multipanel.estimators.selection.records import SelectionDetails
 from multipanel.formula import Effect, parse_groupings
 from multipanel.inference.outcomes import TestResult, chi2_result
 from multipanel.kernels.runtime import running
@@ -66,7 +67,9 @@ def lr(
     study = Study(result)
     if isinstance(terms, Results):
         return _compare_fits(result, terms, kind)
-    return lr_test(study, terms, kind, draws, Options(rng=rng).generator())
+    # A stream of its own, or a draw could repeat a regressor that was simulated from the same seed.
+    stream = np.random.default_rng(Options(rng=rng).generator().integers(2**63))
+    return lr_test(study, terms, kind, draws, stream)
 
 
 def lr_test(
@@ -102,6 +105,8 @@ def lr_test(
 
 
 def _mixed(study: Study) -> Mixed:
+    if study.sample.spec.random and study.sample.recipe.family is not None:
+        raise NotApplicable("in this family, fit the smaller model too and call lr(result, other)")
     weights, options = study.problem.weights, study.result._fit.options
     if not study.sample.spec.random or not isinstance(options, MixedOptions):
         raise NotApplicable("the model has no re() term")
@@ -199,15 +204,22 @@ def _compare_fits(one: Results, other: Results, kind: str) -> TestResult:
     )
     variances = [set(result.variance_components.index) for result in (small, full)]
     quasi = full._fit.recipe.family is not None and full.cov_type != "nonrobust"
+    methods = {small.method, full.method}
+    is_conditional = "conditional" in methods and full._fit.estimate.obstacle is not None
     faults = {
         "a fit has no log-likelihood": math.isnan(low.value + high.value),
         "the fits use different rows; pass singletons='keep' to both": small.nobs != full.nobs,
         "the fits are pseudo-likelihoods; use wald_test(), or fit with cov_type='nonrobust'": quasi,
         "the likelihoods are of different kinds": small.method != full.method
-        and not {small.method, full.method} <= OF_ALL_ROWS,
+        and not methods <= OF_ALL_ROWS,
+        "the likelihoods are approximated in different ways; fit both with one method": methods
+        == {"laplace", "quadrature"},
+        "the likelihoods are conditional on different effects": is_conditional
+        and set(small.model.spec.fixed) != set(full.model.spec.fixed),
         "neither model is nested in the other": not count
         or not _has_fixed_part_of(full, small)
-        or not _has_random_part_of(full, small),
+        or not _has_random_part_of(full, small)
+        or not _has_selection_of(full, small),
         "REML likelihoods compare only with each other, and at the same regressors and fe() terms; "
         "fit both with method='ml'": (low.is_restricted or high.is_restricted)
         and not (_has_fixed_part_of(small, full) and low.is_restricted == high.is_restricted),
@@ -221,6 +233,8 @@ def _compare_fits(one: Results, other: Results, kind: str) -> TestResult:
         notes.append(Note("A fit did not converge, so the test is not reliable."))
     if small.cov_type != "nonrobust" or full.cov_type != "nonrobust":
         notes.append(Note("This test trusts the likelihood, unlike a robust covariance."))
+    if any(getattr(result._fit.options, "bias_correction", None) for result in (small, full)):
+        notes.append(Note("The likelihoods have no bias correction. Prefer wald_test()."))
     return with_notes(test, notes)
 
 
@@ -244,6 +258,20 @@ def _has_random_part_of(full: Results, small: Results) -> bool:
     return entries(small) <= entries(full) and all(
         np.array_equal(value, also_held.get(name, np.nan)) for name, value in held.items()
     )
+
+
+def _has_selection_of(full: Results, small: Results) -> bool:
+    """The selection equation is a part of the likelihood, as are its link and the copula."""
+    if not all(isinstance(result.details, SelectionDetails) for result in (full, small)):
+        return True
+    outer, inner = full.details.first_stage, small.details.first_stage
+
+    def form(result: Results, stage: Results) -> tuple[object, ...]:
+        copula = (getattr(result._fit.options, name, None) for name in ("copula", "dependence"))
+        link = getattr(stage._fit.recipe.family, "name", None)
+        return stage.model.spec.outcome, stage.nobs, link, *copula
+
+    return form(full, outer) == form(small, inner) and _has_fixed_part_of(outer, inner)
 
 
 def _has_fixed_part_of(full: Results, small: Results) -> bool:

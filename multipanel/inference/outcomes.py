@@ -56,7 +56,7 @@ class TestResult:
 
     def _label(self, df: Any) -> str:
         if self.distribution == "bootstrap":
-            return "bootstrapped " + ("t" if df is None else f"Wald({df})")
+            return "bootstrapped " + ("t" if df is None else f"statistic({df})")
         if df is None:
             return "z"
         degrees = df if isinstance(df, tuple) else (df,)
