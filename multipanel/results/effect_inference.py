@@ -30,6 +30,7 @@ from multipanel.errors import (
     count_of,
     warn,
 )
+from multipanel.estimators.nonlinear.records import IndexRows
 from multipanel.estimators.problem import terms_of
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TTestResult
@@ -124,6 +125,11 @@ class Forms:
             raise UnsupportedError(
                 "In this family, the effects beside re() terms have no standard errors. Write the "
                 "term with C()."
+            )
+        if isinstance(rows := covariances.rows, IndexRows) and rows.fit.sample.is_frequency:
+            raise UnsupportedError(
+                "In this family, the effects have no standard errors under frequency weights. "
+                "Write the term with C(), or repeat the rows."
             )
         regression = covariances.regression(covariances.rows.scores)
         if covariances.random_terms and not regression.random:

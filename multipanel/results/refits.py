@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import numpy as np
@@ -17,6 +17,9 @@ from multipanel.estimators.options import Options
 from multipanel.inference.scores import Groups, Scores
 from multipanel.kernels.runtime import tick
 from multipanel.results.setting import Setting
+
+# The interquartile range of the standard normal distribution.
+QUARTILE_RANGE = 1.349
 
 
 def can_refit(setting: Setting, scores: Scores) -> bool:
@@ -62,7 +65,21 @@ def pairs(setting: Setting, clusters: Groups, reps: int, notes: list[Note]) -> F
                 f"make the standard errors too small. In the first, {causes[0]}"
             )
         )
+    notes.extend(_outliers(setting, shifts))
     return np.asarray(np.linalg.solve(setting.estimate.root, shifts.T).T)
+
+
+def _outliers(setting: Setting, shifts: Floats) -> Iterator[Note]:
+    """Draws that are all but separated or collinear can decide a standard deviation alone."""
+    spread = np.subtract(*np.percentile(shifts, [75, 25], axis=0)) / QUARTILE_RANGE
+    # The margin covers the noise of the quartiles.
+    is_wild = shifts.std(axis=0) > (1.5 + 10 / np.sqrt(len(shifts))) * spread
+    if is_wild.any():
+        names = np.array(setting.estimate.names, object)[~np.isnan(setting.estimate.params)]
+        yield Note(
+            f"A few extreme bootstrap draws decide the standard error of "
+            f"{', '.join(names[is_wild][:10])}, which is likely too large. Use cov_type='CR3'."
+        )
 
 
 def jackknife(setting: Setting, ways: Sequence[Groups]) -> Floats:

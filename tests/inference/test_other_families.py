@@ -38,3 +38,16 @@ def test_effects_without_a_regression_on_them_are_refused(data):
     options = {"family": "poisson", "weights": "f", "weights_type": "frequency"}
     with pytest.raises(mp.UnsupportedError, match="no standard errors"):
         mp.fit("y ~ x + fe(t)", data, **options).effects("t", constraint="sum")
+
+
+def test_extreme_bootstrap_draws_are_warned_of(data):
+    options = {"cov_type": "bootstrap", "cluster": "i", "cov_kwds": {"reps": 60}}
+    lopsided = data.assign(x=data.x * np.where(data.i < 2, 1, 1e-3))
+    assert "extreme bootstrap draws" in " ".join(mp.fit("y ~ x", lopsided, **options).notes)
+    assert "extreme" not in " ".join(mp.fit("y ~ x", data, **options).notes)
+
+
+def test_effects_under_frequency_weights_name_the_cause(data):
+    result = mp.fit("y ~ x + fe(t)", data, family="poisson", weights="f", weights_type="frequency")
+    with pytest.raises(mp.MultipanelError, match="under frequency weights"):
+        result.effects("t", constraint="sum")
