@@ -187,8 +187,6 @@ def is_nested(inner: Codes, n_inner: int, outer: Codes, n_outer: int) -> bool:
     """Whether every group of ``inner`` lies inside one group of ``outer``."""
     if inner is outer or n_outer == 1:
         return True
-    if n_inner < n_outer:
-        return False
     seen = np.full(n_inner, -1, np.int32)
     return bool(kernels.for_rows(len(inner)).is_function(inner, outer, seen))
 

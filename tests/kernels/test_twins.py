@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from multipanel.kernels import compiled, plain
+from multipanel.kernels import compiled, operations, plain
 
 RNG = np.random.default_rng(0)
 N, GROUPS, LEVELS = 700, 60, 25
@@ -117,3 +117,9 @@ def test_twins_agree(name, arguments):
 def test_every_kernel_is_covered():
     kernels = {name for name, value in vars(compiled).items() if hasattr(value, "py_func")}
     assert kernels - {"_sweep"} <= {name for name, _ in CASES}
+
+
+def test_nesting_does_not_depend_on_unused_levels():
+    inner, outer = np.array([0, 0, 1, 2], np.int32), np.array([7, 7, 3, 3], np.int32)
+    assert operations.is_nested(inner, 3, outer, 8)
+    assert not operations.is_nested(outer, 8, inner, 3)

@@ -218,3 +218,8 @@ def test_command_line(tmp_path, capsys):
     options = ["--family", "logit", "--method", "conditional", "--max-sets", "90"]
     assert main(["fit", f"y ~ x + {TWO_WAY}", str(file), *options, "--cov-kwds", "form=cell"]) == 0
     assert "the cell term alone" in capsys.readouterr().out
+
+
+def test_few_boxes_bring_a_warning():
+    few, many = (fit(f"x + {TWO_WAY}", binary(shape)) for shape in ((7, 7, 4), (20, 20, 4)))
+    assert [any("tend to be too small" in note for note in r.notes) for r in (few, many)] == [1, 0]
