@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from multipanel.arrays import Ints
+from multipanel.arrays import Ints, probe_generator
 from multipanel.diagnostics.series import Series
 from multipanel.inference.scores import Groups
 from multipanel.results.counting import count_effects
@@ -31,7 +31,7 @@ def cluster_factor(series: Series, matrices: Callable[[], list[Any]], is_sparse:
     can_sample = is_sparse and share * units.n_levels >= LEAST_SAMPLED
     if rough <= CLOSE_ENOUGH or not (share == 1 or can_sample):
         return rough
-    is_drawn = np.random.default_rng(0).random(units.n_levels) < share
+    is_drawn = probe_generator().random(units.n_levels) < share
     rows = np.flatnonzero(is_drawn[units.codes])
     blocks, total, within = _own_blocks(series, rows), 0.0, 0.0
     for matrix in matrices():

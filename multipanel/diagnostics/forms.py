@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from multipanel.arrays import Floats
+from multipanel.arrays import Floats, probe_generator
 from multipanel.diagnostics.null_model import NotApplicable, NullModel
 from multipanel.effects import Term, projections
 from multipanel.errors import Note
@@ -138,7 +138,7 @@ def _level_row(model: NullModel, terms: Sequence[Term], at: int, other: Any) -> 
             axis=0,
         )
         return _Row(float(total[0]), total[1:])
-    rng, draws = np.random.default_rng(0), np.zeros((len(terms) + 2, 0))
+    rng, draws = probe_generator(), np.zeros((len(terms) + 2, 0))
     trace, sizes = _trace(model, term, rng), term.level_weights(model.weights)
     error = 1.0
     while draws.shape[1] < LEAST_PROBES or (error > PROBE_ERROR and draws.shape[1] < MOST_PROBES):

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from multipanel.arrays import Codes, Floats, Ints
+from multipanel.arrays import Codes, Floats, Ints, probe_generator
 from multipanel.diagnostics.forms import PANEL_CELLS, Forms
 from multipanel.diagnostics.null_model import NullModel
 from multipanel.effects import Absorber
@@ -61,7 +61,7 @@ class ResidualMaker:
         own = dense.shape[1]
         maker = cls(model, lead.codes, loadings, np.empty((n_rows, own + n_probes)), n_probes)
         maker.dense[:, :own] = dense
-        rng, alone = np.random.default_rng(0), Absorber([lead], model.weights)
+        rng, alone = probe_generator(), Absorber([lead], model.weights)
         for first in range(own, own + n_probes, 4):
             signs = (2 * rng.integers(0, 2, (n_rows, 4), np.int8) - 1).take(places, axis=0) / root
             projected = alone.absorb(signs).residuals

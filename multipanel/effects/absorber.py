@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multipanel import kernels
-from multipanel.arrays import Floats
+from multipanel.arrays import Floats, probe_generator
 from multipanel.effects import sparse
 from multipanel.effects.basis import Basis
 from multipanel.effects.coarse import coarse_preconditioner
@@ -165,7 +165,7 @@ class Absorber:
 
     def null_vectors(self, count: int, seed: int = 0) -> tuple[Floats, ...]:
         """Random coefficients a with Da = 0. A linear form is estimable if it is zero on them."""
-        rng = np.random.default_rng(seed)
+        rng = probe_generator(seed)
         draws, fitted = [], np.zeros((self.rows.n_rows, count))
         for term in self.terms:
             draw = rng.standard_normal((term.n_levels, term.depth, count))
@@ -321,7 +321,7 @@ class Absorber:
 
     def _rank_by_probes(self, bound: Rank) -> Rank:
         """The rows less the trace of the projection off D, which random signs estimate."""
-        n_rows, rng = self.rows.n_rows, np.random.default_rng(0)
+        n_rows, rng = self.rows.n_rows, probe_generator()
         scale = 1.0 if self.weights is None else self.weights[:, None] ** -0.5
         total, used = 0.0, 0
         # The estimate of the df has a relative variance below 2 / total; aim at 1% of them.
@@ -334,7 +334,7 @@ class Absorber:
 
     def _rank_by_sampling(self) -> Rank:
         """For many slopes: span the null space of S if it is small, else estimate its size."""
-        system, rng = self.system, np.random.default_rng(0)
+        system, rng = self.system, probe_generator()
         root = np.sqrt(system.inverse)[:, None]
         full = int(np.count_nonzero(system.lead.inverse) + np.count_nonzero(root))
         samples, overlaps = [], []

@@ -19,7 +19,7 @@ from typing import Literal
 import numpy as np
 
 from multipanel import kernels
-from multipanel.arrays import Codes, Floats, Ints, Mask
+from multipanel.arrays import Codes, Floats, Ints, Mask, probe_generator
 from multipanel.effects.modular import Echelon, subtract_product
 from multipanel.effects.terms import Arrangement
 from multipanel.kernels.peeling import PRIME
@@ -124,7 +124,7 @@ class _NullSearch:
         self._steps = (order[solved], table[solved_by[solved]])
         self._rank_of_steps = len(self._steps[0]) - len(groups)
         self._constraints = Echelon(np.zeros((0, len(self._seeds))), [])
-        self._rng = np.random.default_rng(0)
+        self._rng = probe_generator()
 
     @property
     def rank(self) -> int:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from multipanel.arrays import Floats, Mask
+from multipanel.arrays import Floats, Mask, probe_generator
 from multipanel.data.sample import EffectRecipe
 from multipanel.effects import Absorber, Term
 from multipanel.effects.constraints import Constraints, column_sizes, constrain
@@ -264,7 +264,7 @@ def _table(forms: Forms, constraints: Constraints, rule: str, detail: bool) -> p
 def _is_free(forms: Forms, constraints: Constraints) -> Mask:
     """Whether the constraints leave an effect anything but zero."""
     sizes = np.concatenate([np.tile(column_sizes(t), t.n_levels) for t in forms.terms])[:, None]
-    probes = np.random.default_rng(0).standard_normal((len(sizes), 3)) / sizes
+    probes = probe_generator().standard_normal((len(sizes), 3)) / sizes
     is_free: Mask = np.abs(constraints.apply(probes)[0] * sizes).max(axis=1) > 1e-5
     return is_free[forms.span]
 

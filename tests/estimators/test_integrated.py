@@ -277,3 +277,14 @@ def test_warnings(formula, options, message):
 def test_an_effect_for_each_row_is_poissons_overdispersion():
     result = mp.fit("count ~ x + re(i:j:t)", outcomes(), family="poisson")
     assert result.converged and result.variance_components["i:j:t"] > 0.5
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "reml"}, {"method": "minque"}, {"family": "poisson"}]
+)
+def test_data_from_the_commonest_seed_are_not_taken_for_a_probe(options):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"i": np.arange(120) // 12, "x": rng.standard_normal(120)})
+    data["y"] = rng.poisson(np.exp(0.5 * data.x + data.i / 5))
+    result, shuffled = (mp.fit("y ~ x + re(i)", own, **options) for own in (data, data[::-1]))
+    assert_allclose(result.params, shuffled.params, 1e-5)

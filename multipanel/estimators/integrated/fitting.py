@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from multipanel.arrays import Floats
+from multipanel.arrays import Floats, probe_generator
 from multipanel.data.sample import Sample
 from multipanel.effects import Stopping
 from multipanel.errors import DataError, IdentificationError, Note, OptionError
@@ -113,7 +113,7 @@ def _prepare(sample: Sample, options: IntegralOptions) -> tuple[Working, Floats]
                 "likelihood rises with its variance without end. Fit one row for each level."
             )
     values = sample.values.copy()
-    values[:, -1] = np.random.default_rng(0).standard_normal(len(values))
+    values[:, -1] = probe_generator().standard_normal(len(values))
     repeats = sample.weights if sample.is_frequency else None
     problem = Problem(values, sample.names, sample.precision, repeats, sample.is_frequency)
     working = Working.of(problem, structure, Stopping(1e-12))

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from multipanel.arrays import Floats, Mask
+from multipanel.arrays import Floats, Mask, probe_generator
 from multipanel.effects import Absorber, Stopping, Term
 from multipanel.effects.absorber import evaluate, level_sums
 from multipanel.errors import IdentificationError
@@ -163,7 +163,7 @@ class Working:
         """The Hₐ must stay independent once the regressors and fixed terms are projected off."""
         if self.problem.magnitudes.is_exact_fit(self.variance * self.df_resid):
             raise exact_fit_error()
-        free, rng = np.flatnonzero(is_free), np.random.default_rng(0)
+        free, rng = np.flatnonzero(is_free), probe_generator()
         n_rows, n_probes = len(self.columns), max((term.depth for term in self.terms), default=1)
         before, after = np.zeros(len(is_free)), np.zeros((len(is_free),) * 2)
         for probe in self._project(rng.standard_normal((n_rows, n_probes))).T:
