@@ -26,6 +26,7 @@ WEBB_UP_TO = 12
 # Tests under these hold their size with fewer clusters than plain clustered ones do.
 FEW_FOR_ADJUSTED = 5
 FEW_FOR_PAIRS = 30
+LEAST_RATIO = 0.7
 BY_REFITS = ", by refits"
 ONLY_SLOPES = "The pairs bootstrap covers only the estimates, so this rests on clustered errors."
 
@@ -39,7 +40,8 @@ def plain(setting: Setting, scores: Scores, classical: Covariance) -> Covariance
         description=f"clustered by {setting.ways}, {STYLES[setting.request.style]}",
         inner=factor * sandwich.clustered(scores, setting.clusters),
     )
-    return _if_multiway(setting, covariance)
+    covariance = _if_multiway(setting, covariance)
+    return replace(covariance, notes=(*covariance.notes, *_swamped(setting, covariance, classical)))
 
 
 def bias_reduced(setting: Setting, scores: Scores, classical: Covariance) -> Covariance:
@@ -169,8 +171,20 @@ def _ignored(setting: Setting) -> Iterator[Note]:
         )
         yield Note(
             f"{effect} lies inside none of the clusters, so the standard errors ignore the "
-            f"correlation that it causes. {remedy}"
+            f"correlation that it causes, and can be far too small or too large. {remedy}"
         )
+
+
+def _swamped(setting: Setting, covariance: Covariance, classical: Covariance) -> Iterator[Note]:
+    """Crossed random effects enter the scores, and cancel between the ways only on average."""
+    if setting.sample.spec.random and len(setting.clusters) > 1:
+        ratio = np.min(covariance.matrix.diagonal() / classical.matrix.diagonal(), initial=1.0)
+        if 0 < ratio < LEAST_RATIO**2:
+            yield Note(
+                f"A clustered standard error is only {ratio**0.5:.0%} of the nonrobust one. Beside "
+                "crossed re() terms that is most likely noise, above all if their variances are "
+                "large. Prefer the nonrobust one, or write those terms with fe()."
+            )
 
 
 def _modelled(setting: Setting, regression: Regression) -> Iterator[Note]:

@@ -188,3 +188,16 @@ def test_restrictions_with_awkward_or_redundant_terms():
     }.items():
         with pytest.raises(mp.OptionError, match=message):
             result.f_test(text)
+
+
+def test_errors_that_crossed_effects_swamp_are_warned_of():
+    (i, j), warned = np.indices((30, 30)).reshape(2, -1), []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x, error = rng.standard_normal((2, 900))
+        y = x + rng.normal(0, 2, 30)[i] + rng.normal(0, 2, 30)[j] + error
+        result = mp.fit("y ~ x + re(i) + re(j)", {"i": i, "j": j, "x": x, "y": y})
+        robust = result.with_cov("cluster")
+        warned.append(any("of the nonrobust one" in note for note in robust.notes))
+        assert warned[-1] == (robust.bse / result.bse < 0.7).any()
+    assert 0 < sum(warned) < 12
