@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -74,9 +76,32 @@ def family_covariance(covariances: Covariances) -> Covariance:
         covariance = replace(
             covariance, variance=factor * covariance.variance, inner=factor * covariance.inner
         )
+        covariance = replace(covariance, notes=(*covariance.notes, *_doubts(estimate, rows)))
     if estimate.meat is not None:
         covariance = _with_meat(covariance, estimate.meat, covariances)
     return asymptotic(covariance, covariances)
+
+
+def _doubts(estimate: IndexEstimate, rows: IndexRows) -> Iterator[Note]:
+    """Why the variance that the family fixes is not that of the data."""
+    family, sample = rows.fit.family, rows.fit.sample
+    if family.has_dispersion or sample.spec.random or sample.recipe.choices is not None:
+        return
+    remedy = "Use cov_type='HC1' or cluster=."
+    df_resid = estimate.statistics.df_resid
+    ratio, margin = estimate.pearson / df_resid, 1.2 + 3 * math.sqrt(2 / df_resid)
+    if sample.weights is not None and not sample.is_frequency:
+        yield Note(
+            f"Nonrobust {family.name} errors take each weight as so many rows, so they depend on "
+            f"the weights' unit. {remedy}"
+        )
+    elif (family.name == "poisson" and not 0.5 / margin < ratio < margin) or (
+        sample.trials is not None and sample.trials.max() > 1 and ratio > margin
+    ):
+        yield Note(
+            f"{sample.spec.outcome} varies {ratio:.3g} times as much as the {family.name} family "
+            f"allows, so nonrobust errors are too {'small' if ratio > 1 else 'large'}. {remedy}"
+        )
 
 
 def asymptotic(covariance: Covariance, covariances: Covariances) -> Covariance:

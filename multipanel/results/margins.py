@@ -14,7 +14,12 @@ from multipanel.data.sample import Recipe
 from multipanel.errors import Note, OptionError, UnsupportedError, check_choice, warn
 from multipanel.estimators.nonlinear import jackknife
 from multipanel.estimators.nonlinear.fitting import Screened, family_of, fit_index
-from multipanel.estimators.nonlinear.margins import average_effects, average_values, is_dummy
+from multipanel.estimators.nonlinear.margins import (
+    average_effects,
+    average_values,
+    is_dummy,
+    left_out,
+)
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.formula import syntax
 from multipanel.inference.covariance import Covariance
@@ -141,8 +146,16 @@ def _of_family(
         notes.append(Note(f"For {', '.join(steps[:10])}: the change from 0 to 1.", quiet=True))
     correction = getattr(fit.options, "bias_correction", None)
     is_analytic = family.is_binomial and correction == "analytic"
+    lost = left_out(rows.fit, rows.emptied or {}, kinds)
+    if narrowed := [sample.names[k] for k, weight in zip(kinds, lost, strict=True) if weight]:
+        notes.append(
+            Note(
+                f"For {', '.join(narrowed[:10])}: the average leaves out the rows of the "
+                "categories that are wholly separated."
+            )
+        )
     found = influences.average_effects(fit, kinds) or average_effects(
-        rows.fit, rows.total_weight, kinds, is_analytic
+        rows.fit, rows.total_weight - lost, kinds, is_analytic
     )
     values, converged = found.values, found.converged and estimate.converged
     if rows.original is not None:
@@ -174,7 +187,8 @@ def _of_family(
 def _by_jackknife(fit: Fit, rows: IndexRows, kinds: dict[int, bool]) -> tuple[Floats, bool]:
     def statistic(screened: Screened) -> Floats:
         values = np.full(len(screened.fit.sample.names), np.nan)
-        values[list(kinds)] = average_values(screened.fit, screened.total_weight, kinds)
+        total = screened.total_weight - left_out(screened.fit, screened.emptied, kinds)
+        values[list(kinds)] = average_values(screened.fit, total, kinds)
         return values
 
     sample, stopping = rows.original, fit.options.stopping

@@ -7,6 +7,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import multipanel as mp
 from multipanel.effects import elimination
+from multipanel.estimators.integrated import modes
 from tests.support import dummies, panel, real_data, reference_cases
 
 
@@ -288,3 +289,53 @@ def test_data_from_the_commonest_seed_are_not_taken_for_a_probe(options):
     data["y"] = rng.poisson(np.exp(0.5 * data.x + data.i / 5))
     result, shuffled = (mp.fit("y ~ x + re(i)", own, **options) for own in (data, data[::-1]))
     assert_allclose(result.params, shuffled.params, 1e-5)
+
+
+@pytest.mark.parametrize(("family", "rows"), [("poisson", 5), ("logit", 15)])
+def test_laplace_warns_where_rare_events_mislead_it(family, rows):
+    rng, levels = np.random.default_rng(0), np.repeat(np.arange(200), rows)
+    counts = rng.poisson(np.exp(2 * rng.normal(size=200)[levels] - 6))
+    data = {"i": levels, "y": counts if family == "poisson" else np.sign(counts)}
+    with pytest.warns(mp.MultipanelWarning, match="of its levels, so the Laplace"):
+        rough = mp.fit("y ~ re(i)", data, family=family)
+    exact = mp.fit("y ~ re(i)", data, family=family, method="quadrature", points=60)
+    assert rough.variance_components["i"] > 1.5 * exact.variance_components["i"]
+
+
+@pytest.mark.parametrize(
+    ("method", "level"), [("laplace", 21), ("laplace", 27), ("quadrature", 17)]
+)
+def test_huge_counts_show_their_effects(method, level):
+    """The levels' log means are then as good as observed, and are a normal sample."""
+    rng, levels = np.random.default_rng(0), np.repeat(np.arange(12), 30)
+    logs = level + rng.normal(size=12)
+    data = {"i": levels, "y": rng.poisson(np.exp(logs[levels]))}
+    result = mp.fit("y ~ re(i)", data, family="poisson", method=method)
+    found = [result.params.item(), result.variance_components["i"], result.bse.item()]
+    assert result.converged
+    assert_allclose(found, [logs.mean(), logs.var(), np.sqrt(logs.var() / 12)], rtol=1e-3)
+
+
+def test_a_negative_binomial_of_huge_counts_is_the_gamma():
+    data = outcomes().assign(dollars=lambda d: np.rint(1e12 * d["size"]))
+    counts, gamma = (mp.fit("dollars ~ x + re(i)", data, family=f) for f in ("negbin", "gamma"))
+    assert counts.converged
+    assert_allclose([*counts.params, *counts.bse], [*gamma.params, *gamma.bse], rtol=1e-5)
+    assert_allclose([counts.llf, counts.details.alpha], [gamma.llf, gamma.scale], rtol=1e-6)
+
+
+def test_herds_as_lme4_prints_them():
+    """glmer on cbpp. Its default tolPwrss stops early, and test_lme4 holds the tighter fit."""
+    data = real_data("cbpp.csv")
+    result = mp.fit("incidence ~ C(period) + re(herd)", data, family="logit", trials="size")
+    found = [result.params["Intercept"], result.variance_components["herd"] ** 0.5, result.llf]
+    assert_allclose(found, [-1.39834, 0.64207, -92.0266], atol=4e-4)
+
+
+def test_huge_counts_keep_the_same_likelihood(monkeypatch):
+    data = outcomes().assign(w=lambda d: 1 + d.t % 2)
+    options = {"family": "poisson", "weights": "w", "weights_type": "frequency"}
+    fits = [mp.fit("count ~ x + fe(t) + re(i) + re(j)", data, **options)]
+    monkeypatch.setattr(modes, "HUGE_COUNT", 0)
+    fits.append(mp.fit("count ~ x + fe(t) + re(i) + re(j)", data, **options))
+    assert_allclose(*([r.llf, *r.params, *r.bse, *r.variance_components] for r in fits), rtol=1e-6)

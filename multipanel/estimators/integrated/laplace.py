@@ -30,6 +30,8 @@ from multipanel.estimators.registry import register
 MOST_WORK = 1e12
 # With less information than this on a typical level's effect, its posterior is far from normal.
 FEW_ROWS = 10
+# So is that of a level with a constant outcome. Past this share of such levels, it shows.
+CONSTANT_LEVELS = 0.4
 
 
 @register(
@@ -56,6 +58,7 @@ class Laplace:
                 "random effects in every step, which is out of reach. Make some of them fe()."
             )
         self._products = CrossProducts(working.terms, None, None, plan)
+        self._has_fixed = bool(working.fixed)
 
     def integrate(self, density: Density, ridge: Ridge, mode: Mode) -> Integral:
         """The determinant moves with the index through W, and the mode moves the index."""
@@ -63,6 +66,9 @@ class Laplace:
         products = self._products.reweighted(density.information(index))
         factor, traces = factor_at(products, [root @ root for root in ridge.roots], 1.0)
         leverage, scores = factor.leverage(), density.derivatives(index)[1]
+        # Fixed effects are solved on the rounded scores, and would chase the difference.
+        if density.has_huge_counts and not self._has_fixed:
+            scores = _balanced(density, ridge, mode, scores)
         rise = (density.information(index + NUDGE) - density.information(index - NUDGE)) / (
             2 * NUDGE
         )
@@ -90,17 +96,30 @@ class Laplace:
 
     def doubts(self, marginal: Marginal, maximum: Maximum) -> Iterator[Note]:
         point = maximum.point
-        if not point.density.family.is_binomial:
-            return
+        family, sides = point.density.family, point.density.family.sides(point.density.y)
         rows = np.sum(np.broadcast_to(point.density.prior, len(point.mode.index)))
         for block, root in zip(marginal.working.parameters.blocks, point.ridge.roots, strict=True):
-            if rows < FEW_ROWS * block.term.size and np.abs(root).max() > 0.1:
-                yield Note(
-                    f"{block.effect} has only {rows / block.term.size:.1f} binary "
-                    "outcomes for each "
-                    "coefficient, so the Laplace approximation is rough and biases the variances. "
-                    "With a single re() term, method='quadrature' is accurate."
-                )
+            term, spread = block.term, np.abs(root).max()
+            constant = np.mean(np.abs(term.level_weights(sides.astype(float))) == term.counts)
+            if family.is_binomial and rows < FEW_ROWS * term.size and spread > 0.1:
+                cause = f"only {rows / term.size:.1f} binary outcomes for each coefficient"
+            elif constant > CONSTANT_LEVELS and spread > 0.5:
+                kind = "a constant outcome" if family.is_binomial else "only zeros"
+                cause = f"{kind} in {constant:.0%} of its levels"
+            else:
+                continue
+            yield Note(
+                f"{block.effect} has {cause}, so the Laplace approximation is rough and biases the "
+                "variances and the intercept. With a single re() term, method='quadrature' is "
+                "accurate."
+            )
+
+
+def _balanced(density: Density, ridge: Ridge, mode: Mode, scores: Floats) -> Floats:
+    """The scores after one more Newton step, which is too small to show in the index."""
+    curvature = density.derivatives(mode.index)[2]
+    slopes = [total - u for total, u in zip(ridge.sums(scores), mode.effects, strict=False)]
+    return scores - curvature * ridge.combine(ridge.solve(ridge.absorber(curvature), slopes))
 
 
 def _adjoint(

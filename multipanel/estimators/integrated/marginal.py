@@ -21,6 +21,8 @@ from multipanel.kernels.runtime import tick
 HALVINGS, MOST_ROUNDS = 20, 200
 # Gains in deviance: too small to judge by its value, and too small to matter.
 NEAR, SETTLED = 1e-3, 1e-18
+# A gain below this that no longer shrinks is rounding.
+ROUNDING = 1e-9
 # Of a standard error: the step of the differences that give the Hessian.
 STRIDE = 3e-3
 
@@ -85,15 +87,17 @@ class Marginal:
         known = working.columns[:, :-1] @ place[: self.n_slopes] + (0 if offset is None else offset)
         with np.errstate(all="ignore"):
             mode = find_mode(density, ridge, known, effects, tilt)
+            last_gain = np.inf
             for _ in range(MOST_ROUNDS):
                 integral = self.rule.integrate(density, replace(ridge, fixed=()), mode)
                 if not working.fixed:
                     break
                 tilt = integral.scores - density.derivatives(mode.index)[1]
                 mode, before = find_mode(density, ridge, known, mode.effects, tilt), mode
-                if mode.first_gain <= slack:
+                if mode.first_gain <= slack or last_gain <= mode.first_gain < ROUNDING:
                     mode = before
                     break
+                last_gain = mode.first_gain
             else:
                 raise Unsettled
         by_slope = -2 * integral.scores @ working.columns[:, :-1]

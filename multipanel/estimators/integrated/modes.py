@@ -14,7 +14,7 @@ from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Stopping, Term
 from multipanel.effects.absorber import evaluate, level_sums
 from multipanel.estimators.mixed.variances import as_ridge
-from multipanel.estimators.nonlinear.exponential import NegativeBinomial
+from multipanel.estimators.nonlinear.exponential import POISSON, NegativeBinomial
 from multipanel.estimators.nonlinear.families import Family
 from multipanel.estimators.nonlinear.goodness import log_densities
 from multipanel.estimators.nonlinear.screening import outcome_of, prior_weights
@@ -23,6 +23,7 @@ MOST_STEPS, HALVINGS = 100, 30
 LEAST_WEIGHT, LEAST_ROOT = 1e-200, 1e-12
 # For central differences of smooth functions of the index.
 NUDGE = 1e-5
+HUGE_COUNT = 1e5
 
 
 class Unsettled(ArithmeticError):
@@ -63,16 +64,32 @@ class Density:
         weights = prior_weights(self.sample)
         return (1.0 if weights is None else weights) / self.dispersion
 
+    @cached_property
+    def has_huge_counts(self) -> bool:
+        """Whether the rounding of the index shows in the scores."""
+        return self.base == POISSON and bool(np.max(self.y * self.prior) > HUGE_COUNT)
+
     def nudged(self) -> tuple[Density, Density]:
         assert self.shape is not None
         return replace(self, shape=self.shape + NUDGE), replace(self, shape=self.shape - NUDGE)
 
     def logs(self, index: Floats) -> Floats:
+        if self.has_huge_counts:
+            return self._saturated_logs - self.derivatives(index)[0]
         return log_densities(self.sample, self.family, self.y, index, self.dispersion)
+
+    @cached_property
+    def _saturated_logs(self) -> Floats:
+        index = np.log(self.y + (self.y == 0))
+        return log_densities(self.sample, self.family, self.y, index, 1.0) * (self.y > 0)
 
     def derivatives(self, index: Floats) -> tuple[Floats, Floats, Floats]:
         """Minus the log density up to a constant, its score, and a positive curvature."""
         loss, score, curvature = self.family.derivatives(self.y, index)
+        if self.has_huge_counts:
+            # Measured from the saturated fit, since y η would round the likelihood's changes away.
+            gap = index - np.log(self.y + (self.y == 0))
+            loss = np.where(self.y > 0, self.y * (np.expm1(gap) - gap), loss)
         return loss * self.prior, score * self.prior, (curvature * self.prior).clip(LEAST_WEIGHT)
 
     def information(self, index: Floats) -> Floats:

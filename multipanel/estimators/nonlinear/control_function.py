@@ -23,7 +23,12 @@ from multipanel.estimators.nonlinear.controls import (
     rows_within,
 )
 from multipanel.estimators.nonlinear.fitting import IndexFit, Screened, family_of, fit_index
-from multipanel.estimators.nonlinear.margins import AverageEffects, average_effects, index_slopes
+from multipanel.estimators.nonlinear.margins import (
+    AverageEffects,
+    average_effects,
+    index_slopes,
+    left_out,
+)
 from multipanel.estimators.nonlinear.records import FamilyDetails, IndexEstimate, IndexRows
 from multipanel.estimators.nonlinear.reporting import estimate_of
 from multipanel.estimators.options import Options
@@ -77,6 +82,7 @@ class TwoSteps:
     fit: IndexFit
     rows: Ints
     total_weight: float
+    emptied: dict[int, float]
 
     def coefficient_moves(self) -> Floats:
         """Each row's influence on the fitted coefficients, the controls' last."""
@@ -87,8 +93,9 @@ class TwoSteps:
     def margins(self, columns: dict[int, bool]) -> AverageEffects:
         """The average partial effects, which are averages over the controls too."""
         fit = self.fit
-        found = average_effects(fit, self.total_weight, columns, False)
-        direct = index_slopes(fit, columns) / self.total_weight
+        total = self.total_weight - left_out(fit, self.emptied, columns)
+        found = average_effects(fit, total, columns, False)
+        direct = index_slopes(fit, columns) / total
         # A row's loadings are its regressors and dummies times some coefficients.
         x = fit.columns[:, :-1]
         by_regressor = fit.root @ (fit.root.T @ (x.T @ (found.loadings * fit.weights[:, None])))
@@ -139,7 +146,14 @@ def fit_control_function(sample: Sample, options: ControlOptions) -> Estimate:
     fit, count = screened.fit, len(sample.names)
     second = estimate_of(screened, fit)
     _check_identified(second, stages, count)
-    steps = TwoSteps(sample, controls, fit, rows_within(sample, fit.sample), screened.total_weight)
+    steps = TwoSteps(
+        sample,
+        controls,
+        fit,
+        rows_within(sample, fit.sample),
+        screened.total_weight,
+        screened.emptied,
+    )
     assert isinstance(second.rows, IndexRows) and second.fitted_params is not None
     moves = steps.coefficient_moves()[:, np.isin(fit.problem.kept, second.rows.estimated)]
     influence = Influence(

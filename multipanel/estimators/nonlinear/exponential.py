@@ -17,6 +17,8 @@ LEAST_CURVATURE = 0.02
 # Alpha times the mean outcome, below this, is lost in the rounding of the digamma function.
 LEAST_OVERDISPERSION = 1e-5
 MOST_ALPHA = 1e8
+# From here on, two terms of Stirling's series leave less than rounding does.
+STIRLING = 200.0
 _NAMES = {0.0: "gaussian", 1.0: "poisson", 2.0: "gamma", 3.0: "inverse_gaussian"}
 
 
@@ -141,10 +143,18 @@ class NegativeBinomial(LogLink):
         mean = np.exp(index)
         excess = self.alpha * mean
         return Derivatives(
-            (y + 1 / self.alpha) * np.log1p(excess) - y * index,
+            self._loss(y, index),
             (y - mean) / (1 + excess),
             mean * (1 + self.alpha * y) / (1 + excess) ** 2,
         )
+
+    def _loss(self, y: Floats, index: Floats) -> Floats:
+        """With e = alpha μ, y log(1 + 1/e) + log(1 + e)/alpha: nothing cancels at a large y."""
+        odds = index + math.log(self.alpha)
+        shared = np.log1p(np.exp(-np.abs(odds)))
+        loss: Floats = y * (shared - np.minimum(odds, 0))
+        loss += (shared + np.maximum(odds, 0)) / self.alpha
+        return loss
 
     def information(self, index: Floats) -> Floats:
         return 1 / (np.exp(-index) + self.alpha)
@@ -152,16 +162,16 @@ class NegativeBinomial(LogLink):
     def deviance(self, y: Floats, index: Floats) -> Floats:
         if not self.alpha:
             return POISSON.deviance(y, index)
-        saturated = (y + 1 / self.alpha) * np.log1p(self.alpha * y) - special.xlogy(y, y)
-        deviance: Floats = 2 * (self.derivatives(y, index).loss - saturated)
-        return deviance
+        saturated = self._loss(y, np.log(y + (y == 0))) * (y > 0)
+        return 2 * (self._loss(y, index) - saturated)
 
     def log_density(self, y: Floats, index: Floats, precision: Floats | float) -> Floats:
         if not self.alpha:
             return POISSON.log_density(y, index, precision)
         size = 1 / self.alpha
-        constant = y * math.log(self.alpha) - special.betaln(y + 1, size) - np.log(y + size)
-        density: Floats = precision * (constant - self.derivatives(y, index).loss)
+        larger, smaller = np.maximum(y + 1, size), np.minimum(y + 1, size)
+        constant = _log_gamma_ratio(larger, smaller - 1) - special.gammaln(smaller)
+        density: Floats = precision * (constant - self._loss(y, index))
         return density
 
     def held(self) -> Family:
@@ -194,6 +204,15 @@ class NegativeBinomial(LogLink):
             if score(far) * direction <= 0:
                 return replace(self, alpha=math.exp(brentq(score, near, far, xtol=1e-11)))
             near, stride = far, 3 * stride
+
+
+def _log_gamma_ratio(start: Floats, rise: Floats) -> Floats:
+    """log Γ(start + rise) - log Γ(start), by Stirling's series where the two would cancel."""
+    end = start + rise
+    series = (start - 0.5) * np.log1p(rise / start) + rise * (np.log(end) - 1)
+    series += (1 / end - 1 / start) / 12 - (end**-3.0 - start**-3.0) / 360
+    direct: Floats = special.gammaln(end) - special.gammaln(start)
+    return np.where(start > STIRLING, series, direct)
 
 
 def log_factorial(y: Floats) -> Floats:

@@ -99,6 +99,19 @@ class Screened:
             len(self.fit.index) if prior is None else prior.sum()
         )
 
+    @property
+    def emptied(self) -> dict[int, float]:
+        """The regressors that separation leaves at 0, and the weight of the rows that had them."""
+        original, weights = self.screen.original, {}
+        for k in set(range(len(original.names))) - set(self.fit.problem.kept):
+            if self.screen.dropped and not self.fit.sample.values[:, k].any():
+                rows = (original.values[:, k] != 0) & (
+                    self.fit.family.sides(outcome_of(original)) != 0
+                )
+                prior = prior_weights(original)
+                weights[k] = float(rows.sum() if prior is None else prior[rows].sum())
+        return {k: weight for k, weight in weights.items() if weight}
+
     def reported(self, fit: IndexFit) -> Floats:
         """The coefficients of this fit or of a corrected one, with NaN where there is none."""
         params = np.full(len(fit.sample.names), np.nan)

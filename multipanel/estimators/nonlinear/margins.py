@@ -48,7 +48,20 @@ def is_dummy(column: Floats) -> bool:
     return is_binary(column[:1000]) and is_binary(column) and bool(column.min() < column.max())
 
 
-def average_values(fit: IndexFit, total_weight: float, columns: dict[int, bool]) -> Floats:
+def left_out(fit: IndexFit, emptied: dict[int, float], columns: dict[int, bool]) -> Floats:
+    """For each step between categories, the weight of the rows in wholly separated ones.
+
+    Those rows would leave their limit in another category, so their effect is not 0.
+    """
+    return np.array(
+        [
+            sum(emptied.get(k, 0.0) for k in _category(fit, column)) if as_dummy else 0.0
+            for column, as_dummy in columns.items()
+        ]
+    )
+
+
+def average_values(fit: IndexFit, total_weight: Floats, columns: dict[int, bool]) -> Floats:
     """The mean effects of the ``columns``, which are steps from 0 to 1 where marked as dummies."""
     prior = _prior(fit)
     return (
@@ -58,7 +71,7 @@ def average_values(fit: IndexFit, total_weight: float, columns: dict[int, bool])
 
 
 def average_effects(
-    fit: IndexFit, total_weight: float, columns: dict[int, bool], corrects_bias: bool
+    fit: IndexFit, total_weight: Floats, columns: dict[int, bool], corrects_bias: bool
 ) -> AverageEffects:
     """With Ψ the fit of Δ'/w by the effects, a row's influence is (x̃'H⁻¹J + Ψ) v / n.
 
@@ -109,7 +122,7 @@ def _row_effects(fit: IndexFit, column: int, as_dummy: bool) -> _RowEffects:
             third = slope * family.density_slopes(fit.index)[1]
         direct[at] = prior @ slope
         return _RowEffects(params[at] * slope, params[at] * bend, params[at] * third, direct)
-    siblings = [kept.index(k) for k in _siblings(fit, column)]
+    siblings = [kept.index(k) for k in _category(fit, column) if k in kept]
     x = fit.problem.values[:, [kept[k] for k in siblings]]
     low = fit.index - x @ params[siblings]
     high = low + params[at]
@@ -121,10 +134,10 @@ def _row_effects(fit: IndexFit, column: int, as_dummy: bool) -> _RowEffects:
     )
 
 
-def _siblings(fit: IndexFit, column: int) -> list[int]:
+def _category(fit: IndexFit, column: int) -> list[int]:
     """The dummies of the column's category, all of which are 0 at its reference level."""
     design = fit.sample.recipe.design.columns
     pieces = [piece for piece, _ in design[column].parts]
     if len(pieces) > 1 or pieces[0].levels is None:
         return [column]
-    return [k for k in fit.problem.kept if [piece for piece, _ in design[k].parts] == pieces]
+    return [k for k, other in enumerate(design) if [piece for piece, _ in other.parts] == pieces]

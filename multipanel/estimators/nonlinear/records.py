@@ -59,12 +59,14 @@ class Correction:
 class IndexRows(RowData):
     """``fit`` is at the reported estimates, and its sample lacks the separated rows.
 
-    ``total_weight`` counts those rows too. A jackknife keeps the ``original`` sample, with them.
+    ``total_weight`` counts those rows too, and ``emptied`` those of each regressor that has no
+    others. A jackknife keeps the ``original`` sample, with them.
     ``leverage_obstacle`` says why the scores do not describe the whole regression, if they do not.
     """
 
     fit: IndexFit
     total_weight: float
+    emptied: dict[int, float] | None = None
     original: Sample | None = None
     leverage_obstacle: str | None = None
 

@@ -61,6 +61,7 @@ def estimate_of(
         *(outcome, outcome - fit.fitted(), scores, estimated, fit.problem.terms),
         fit=fit,
         total_weight=screened.total_weight,
+        emptied=screened.emptied,
         original=screened.screen.original if keeps_original else None,
         leverage_obstacle=_leverage_obstacle(screened),
     )

@@ -386,3 +386,37 @@ def test_park_test():
 def test_refusals(formula, options, error, message):
     with pytest.raises(error, match=message):
         mp.fit(formula, outcomes(), **options)
+
+
+@pytest.mark.parametrize("unit", [1, 300, 1e13])
+def test_negative_binomial_likelihood_keeps_its_digits(unit):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200)
+    y = rng.poisson(unit * np.exp(x) * rng.gamma(2, 0.5, 200)).astype(float)
+    result = mp.fit("y ~ x", {"y": y, "x": x}, family="negbin")
+    size = 1 / result.details.alpha
+    fitted, saturated = (
+        np.log(stats.nbinom.pmf(y, size, size / (size + mean))).sum()
+        for mean in (result.fittedvalues.to_numpy(), y)
+    )
+    assert_allclose([result.llf, result.deviance], [fitted, 2 * (saturated - fitted)], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("count ~ x", {"family": "poisson"}, None),
+        ("I(1000 * count) ~ x", {"family": "poisson"}, "too small"),
+        ("I(count / 1000) ~ x", {"family": "poisson"}, "too large"),
+        ("I(count > 0) ~ x", {"family": "logit"}, None),
+        ("I(9 * (count > 0)) ~ x", {"family": "logit", "trials": 9}, "too small"),
+        ("I(count > 0) ~ x", {"family": "logit", "weights": "w"}, "weights' unit"),
+        ("count ~ x", {"family": "gamma", "weights": "w"}, None),
+    ],
+)
+def test_nonrobust_errors_warn_where_the_familys_variance_fails(formula, options, message):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    data = {"x": x, "count": rng.poisson(np.exp(x / 2)), "w": rng.uniform(500, 900, 300)}
+    notes = mp.fit(formula, data, cov_type="nonrobust", **options).notes
+    assert [message in note for note in notes] == [True] * bool(message)

@@ -86,3 +86,12 @@ def test_corrected_probit_of_participation():
     assert_allclose(
         [effects.margeff["KID1"], effects.margeff_se["KID1"]], [-0.08646, 0.007620], atol=3e-5
     )
+
+
+def test_the_negative_binomial_of_billions_of_euros_is_ppml():
+    """The same data as above, whose slope is -1.728 in millions."""
+    effects = "fe(Origin) + fe(Destination) + fe(Product) + fe(Year)"
+    formula, data = f"I(Euros / 1e9) ~ log(dist_km) + {effects}", real_data("trade_eu15.csv.gz")
+    with pytest.warns(mp.MultipanelWarning, match="depend on its unit"):
+        result = mp.fit(formula, data, family="negbin")
+    assert result.params.item() == pytest.approx(-1.527874, abs=5e-7)

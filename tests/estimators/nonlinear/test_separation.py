@@ -146,3 +146,22 @@ def test_weights_offsets_and_units_do_not_hide_separation(path):
         result = mp.fit(f"count ~ x + d{terms}{PAIRS}", hidden, family="poisson", weights=weights)
         assert result.nobs == expected.nobs
         assert_allclose(result.params, [expected.params["x"], np.nan], 1e-7)
+
+
+@pytest.mark.parametrize("family", ["poisson", "logit"])
+@pytest.mark.parametrize("correction", [None, "jackknife"])
+def test_a_separated_category_does_not_dilute_the_others_effects(family, correction):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"i": np.arange(600) % 5, "t": np.arange(600) // 5})
+    data = data.assign(x=rng.normal(size=600), c=rng.choice(list("abc"), 600))
+    data["y"] = (data.x + (data.c == "b") + rng.logistic(size=600) > 0) * (data.c != "c") * 1
+    options = {"family": family, "index": ["i", "t"], "bias_correction": correction}
+    whole, part = (mp.fit("y ~ x + c + fe(i)", d, **options) for d in (data, data[data.c != "c"]))
+    with pytest.warns(mp.MultipanelWarning, match="wholly separated"):
+        found = whole.get_margeff().summary_frame().loc["c[T.b]"]
+    expected = part.get_margeff().summary_frame().loc["c[T.b]"]
+    assert_allclose(found[:2], expected[:2], rtol=1e-2 if correction else 1e-6)
+    if correction is None:
+        rest = data[data.c != "c"]
+        change = whole.predict(rest.assign(c="b")) - whole.predict(rest.assign(c="a"))
+        assert found["estimate"] == pytest.approx(change.mean())
