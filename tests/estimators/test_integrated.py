@@ -339,3 +339,29 @@ def test_huge_counts_keep_the_same_likelihood(monkeypatch):
     monkeypatch.setattr(modes, "HUGE_COUNT", 0)
     fits.append(mp.fit("count ~ x + fe(t) + re(i) + re(j)", data, **options))
     assert_allclose(*([r.llf, *r.params, *r.bse, *r.variance_components] for r in fits), rtol=1e-6)
+
+
+@pytest.mark.parametrize("terms", ["re(i) + re(j)", "fe(i) + re(j)"])
+def test_clustered_errors_of_large_flows_are_those_of_ppml(terms):
+    """Counts this large leave no shrinkage, so the slopes have PPML's influences."""
+    rng, (i, j) = np.random.default_rng(1), np.indices((15, 15)).reshape(2, -1)
+    x, effects = rng.normal(size=225), rng.normal(size=15)[i] + rng.normal(size=15)[j]
+    y = np.rint(np.exp(21 + x / 2 + effects) * rng.gamma(2, 0.5, 225))
+    options = {"family": "poisson", "cluster": "i + j", "small_sample": "none"}
+    mixed, fixed = (
+        mp.fit(f"y ~ x + {own}", {"i": i, "j": j, "x": x, "y": y}, **options)
+        for own in (terms, "fe(i) + fe(j)")
+    )
+    assert mixed.converged
+    assert_allclose(*([r.params["x"], r.bse["x"]] for r in (mixed, fixed)), rtol=1e-4)
+
+
+def test_the_intercepts_clustered_error_does_not_depend_on_a_large_unit():
+    data = outcomes(shape=(12, 12, 2)).assign(x=lambda d: d.x + 8)
+    errors = [
+        mp.fit(
+            f"I({unit} * count) ~ x + re(i) + re(j)", data, family="poisson", cluster="i + j"
+        ).bse
+        for unit in (10**6, 2 * 10**9)
+    ]
+    assert_allclose(*errors, rtol=1e-3)

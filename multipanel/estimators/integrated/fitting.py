@@ -76,9 +76,12 @@ def fit_integrated(
         maximum = maximise(marginal, _start(marginal, pooled, given), options.maxiter)
         notes = list(rule.doubts(marginal, maximum))
     except (Unsettled, np.linalg.LinAlgError):
+        remedy = "Use fewer or coarser re() terms."
+        if density.has_huge_counts:
+            remedy = "Counts this large may round it away. Use family='negbin', or fe() terms."
         raise IdentificationError(
             f"The {fit.family.name} likelihood of {sample.spec.outcome} has no maximum in reach "
-            "with these random effects. Use fewer or coarser re() terms."
+            f"with these random effects. {remedy}"
         ) from None
     if options.variances is not None:
         notes.append(given_note(options.variances))

@@ -12,6 +12,7 @@ from multipanel.arrays import Floats, Mask
 from multipanel.errors import Note, count_of
 from multipanel.estimators.estimate import Likelihood, Statistics
 from multipanel.estimators.integrated.marginal import Marginal, Maximum
+from multipanel.estimators.integrated.modes import Density
 from multipanel.estimators.mixed.cone import as_matrix, as_triangle
 from multipanel.estimators.mixed.records import (
     VarianceTable,
@@ -26,9 +27,12 @@ from multipanel.estimators.nonlinear.newton import Coefficients
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.nonlinear.reporting import incidental_notes, scores_of
 from multipanel.estimators.regression import dynamic_notes, rank_notes
+from multipanel.kernels.operations import group_sums
 
 # On the scale of the index: a root that is what the search leaves of 0, and one that is absurd.
 VANISHED, HUGE = 1e-6, 10.0
+# Of the Hessian's correlations, for each unit of the root of the counts' sum, and at most.
+ROUNDING, MOST_ROUNDING = 2e-8, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +61,12 @@ def report(
     variances, fit = parameters.variances(theta), _linearised(marginal, maximum, pooled)
     params = pooled.reported(fit)
     estimated = np.flatnonzero(~np.isnan(params)).tolist()
-    root, scores = scores_of(fit, estimated)
+    root, scores = scores_of(_by_source(fit, maximum), estimated)
     # The robust covariances scale the one from the whole Hessian as they would that at given θ.
     whiten, count = working.pooled.fit.whiten[np.isin(kept, estimated)], marginal.n_slopes
     half = np.linalg.solve(root, whiten)
-    root = root @ symmetric_root(root_of(half @ maximum.covariance[:count, :count] @ half.T))
+    ratio = _without_rounding(half @ maximum.covariance[:count, :count] @ half.T, density)
+    root = root @ symmetric_root(root_of(ratio))
     scale, outcome = math.sqrt(density.dispersion), sample.values[:, -1]
     _, score, _ = density.derivatives(fit.index)
     has_constant = sample.recipe.design.has_intercept or any(e.intercept for e in structure.fixed)
@@ -160,6 +165,32 @@ def _linearised(marginal: Marginal, maximum: Maximum, pooled: Screened) -> Index
         columns=columns,
         root=fit.whiten @ np.linalg.inv(np.linalg.cholesky(gram)).T,
     )
+
+
+def _without_rounding(ratio: Floats, density: Density) -> Floats:
+    """Huge counts leave noise off the Hessian's diagonal, which a sandwich would magnify."""
+    if not density.has_huge_counts:
+        return ratio
+    total = float(np.sum(density.y * density.prior))
+    is_noise = np.abs(ratio) < min(ROUNDING * math.sqrt(total), MOST_ROUNDING)
+    return np.where(is_noise & ~np.eye(len(ratio), dtype=bool), 0.0, ratio)
+
+
+def _by_source(fit: IndexFit, maximum: Maximum) -> IndexFit:
+    """The fit with each row's score as its columns, and each level's part shared out evenly.
+
+    A random effect adds terms to its rows' scores that all but cancel within its level. Left in
+    the rows, they would swamp the clusters that cut across that level.
+    """
+    random, scores = replace(maximum.point.ridge, fixed=()), maximum.point.integral.scores
+    sample, ones, sums = fit.sample, np.ones(len(scores)), random.sums(scores)
+    repeats = sample.weights if sample.is_frequency and sample.weights is not None else ones
+    columns = fit.columns * (scores / repeats)[:, None]
+    for at, term in enumerate(random.random):
+        effects = random.combine([own * (k == at) for k, own in enumerate(sums)])
+        totals = group_sums(term.codes, term.n_levels, fit.columns, fit.weights * effects)
+        columns += (totals / term.level_weights(repeats)[:, None])[term.codes]
+    return replace(fit, columns=columns, weights=repeats, residuals=ones)
 
 
 def _facts(maximum: Maximum, rule: str) -> Iterator[tuple[str, str]]:
