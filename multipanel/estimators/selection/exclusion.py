@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from multipanel.arrays import Floats
 from multipanel.data.sample import Sample
 from multipanel.data.selection import selection_of
-from multipanel.effects import Absorber
+from multipanel.effects import Stopping
 from multipanel.errors import Note
-from multipanel.estimators.problem import terms_of
-from multipanel.formula import Variable, syntax
+from multipanel.estimators.problem import Problem, partial_out, terms_of
+from multipanel.estimators.sources import column_sources, sources
 
 ABSORBED = 1e-6
 
@@ -21,21 +19,16 @@ def exclusion_notes(sample: Sample, params: Floats) -> list[Note]:
     """``params`` are those of the selection equation, with NaN where there is no estimate."""
     selection, recipe = selection_of(sample), sample.recipe
     designs = [recipe.design, *(effect.design for effect in recipe.effects)]
-    included = _sources(piece.variable for design in designs for piece in design.pieces)
+    included = sources(piece.variable for design in designs for piece in design.pieces)
     excluded = [
         k
         for k, column in enumerate(selection.sample.recipe.design.columns)
-        if not np.isnan(params[k])
-        and _sources(piece.variable for piece, _ in column.parts) - included
+        if not np.isnan(params[k]) and column_sources(column) - included
     ]
     part = selection.sample.values[:, excluded][selection.places] @ params[excluded]
-    part -= part.mean()
-    left, terms = part, list(terms_of(sample).values())
-    if terms and excluded:
-        left = Absorber(terms).absorb(part[:, None]).residuals
-    if np.linalg.norm(left) > ABSORBED * np.linalg.norm(part):
+    if excluded and not _is_spanned(sample, part - part.mean()):
         return []
-    cause = " that its effects do not absorb" if excluded else ""
+    cause = " that its effects and regressors do not absorb" if excluded else ""
     return [
         Note(
             f"No regressor of select= is excluded from the outcome equation{cause}, so only the "
@@ -45,13 +38,10 @@ def exclusion_notes(sample: Sample, params: Floats) -> list[Note]:
     ]
 
 
-def _sources(variables: Iterable[Variable]) -> set[str]:
-    """A transformation of a column brings no new information, but a lag of it does."""
-    found = set()
-    for variable in variables:
-        if syntax.functions_in(variable.expression) & syntax.PANEL:
-            found.add(variable.name)
-        else:
-            nodes = syntax.walk(variable.expression)
-            found |= {node.name for node in nodes if isinstance(node, syntax.Name)}
-    return found
+def _is_spanned(sample: Sample, centred: Floats) -> bool:
+    """By a constant and the outcome equation's terms, under whatever names."""
+    values = np.column_stack([sample.values[:, :-1], centred])
+    problem = Problem(values - values.mean(axis=0), sample.names, sample.precision)
+    partialled = partial_out(problem, terms_of(sample), Stopping())
+    left = partialled.columns @ partialled.fit.residual_factors()
+    return bool(np.linalg.norm(left) <= ABSORBED * np.linalg.norm(centred))
