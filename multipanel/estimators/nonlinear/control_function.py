@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -34,6 +35,7 @@ from multipanel.estimators.nonlinear.reporting import estimate_of
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import terms_of
 from multipanel.estimators.registry import register
+from multipanel.estimators.sources import column_sources
 from multipanel.formula import Variable
 from multipanel.formula.syntax import Name
 
@@ -171,9 +173,26 @@ def fit_control_function(sample: Sample, options: ControlOptions) -> Estimate:
         second,
         rows=ControlRows(**rows, plain=_without_controls(fit.sample, sample)),
         fitted_params=second.fitted_params[:count],
-        notes=(*notes, *(n for c in controls for n in c.notes), *second.notes),
+        notes=(*notes, *_misplaced(sample), *(n for c in controls for n in c.notes), *second.notes),
     )
     return _described(estimate, screened, sample, dict(zip(stages, controls, strict=True)))
+
+
+def _misplaced(sample: Sample) -> Iterator[Note]:
+    """A term outside the brackets enters the first stage, where it cannot hold the regressand."""
+    recipe, own = sample.recipe, sample.recipe.instruments
+    assert own is not None
+    columns, count = recipe.design.columns, own.n_exogenous
+    slopes = (column for effect in recipe.effects for column in effect.design.columns)
+    outside = {column.name: column_sources(column) for column in (*columns[:count], *slopes)}
+    for column in columns[count:]:
+        inside = column_sources(column)
+        for name in [name for name, used in outside.items() if inside <= used][:1]:
+            yield Note(
+                f"{name} is built from the columns of the endogenous {column.name}, but is taken "
+                "as exogenous and enters the first stage, which biases the estimates. Write it "
+                "inside [... ~ ...], with an instrument of its own."
+            )
 
 
 def _with_controls(sample: Sample, stages: list[FirstStage], controls: list[Control]) -> Sample:

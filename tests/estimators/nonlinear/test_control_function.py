@@ -183,3 +183,22 @@ def test_columns_of_instruments(data):
 def test_refusals(data, terms, options, error, text):
     with pytest.raises(error, match=text):
         mp.fit(f"flow ~ {terms}", data, **{"family": "poisson", **options})
+
+
+@pytest.mark.parametrize(
+    ("terms", "is_misplaced"),
+    [
+        ("I(x**2) + [x ~ z]", True),
+        ("x:w + [x ~ z]", True),
+        ("[x ~ z] + fe(0 + x:w | i)", True),
+        ("w + [x + x:w ~ z + z:w]", False),
+        ("lag(x) + [x ~ z]", False),
+    ],
+)
+def test_a_function_of_an_endogenous_regressor_outside_the_brackets(terms, is_misplaced):
+    rng = np.random.default_rng(0)
+    z, w, shock = rng.normal(0, 0.5, (3, 200))
+    rows = {"i": np.arange(200) // 50, "t": np.arange(200) % 50, "z": z, "w": w, "x": z + shock}
+    rows["y"] = rng.poisson(np.exp(z + 1.5 * shock))
+    result = mp.fit(f"y ~ {terms}", rows, family="poisson", index=["i", "t"])
+    assert any("is taken as exogenous" in note for note in result.notes) == is_misplaced
