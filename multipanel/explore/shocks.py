@@ -17,6 +17,7 @@ from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, IdentificationError, Note, UnsupportedError, count_of
 from multipanel.estimators.nonlinear.exponential import LogLink
 from multipanel.explore.grid import Axis, describe_cell, read_axis, rows_by_cell
+from multipanel.explore.identification import check_estimable, check_same_groups, feedback_notes
 from multipanel.formula import Variable, syntax
 from multipanel.kernels.runtime import check_memory
 from multipanel.results.prediction import replayed_columns
@@ -69,10 +70,11 @@ def read_shocks(result: Results, new_data: Any) -> Shocks:
         )
     flows = Evaluator(old, recipe.context, dict(recipe.state), is_replay=True).numbers(outcome)
     changes, is_given = np.zeros(len(flows)), np.zeros(len(flows), bool)
+    check_same_groups(recipe.spec, old.source, new.source, matched, flows[matched] > 0)
     changes[matched] = _index_changes(result, old, new, matched, flows[matched] > 0)
     is_given[matched] = True
     used = _in_same_tables(axes[2:], is_given)
-    notes = []
+    notes = feedback_notes(recipe.spec)
     if n_kept := int(np.count_nonzero(used & ~is_given)):
         notes.append(Note(f"The new data lack {count_of(n_kept, 'cell')}, whose costs stay."))
     return Shocks(
@@ -88,6 +90,8 @@ def _flow_variable(recipe: Recipe) -> Variable:
             f"{USER} needs slopes that all flows share. Write those of fe() and re() as "
             "interactions, such as x:C(g)."
         )
+    if recipe.spec.smooths:
+        raise UnsupportedError(f"{USER} cannot take s(). Write a spline, such as bs(x, 4).")
     if isinstance(recipe.family, LogLink):
         return outcome
     if (
@@ -127,8 +131,9 @@ def _index_changes(
     names = [*recipe.design.names, "the offset"]
     params = [*result.params.reindex(recipe.design.names), 1.0]
     columns = zip(replayed_columns(recipe, old), replayed_columns(recipe, new), strict=True)
-    for name, coefficient, (whole, after) in zip(names, params, columns, strict=True):
-        before = whole[matched]
+    changes = {}
+    for k, (whole, after) in enumerate(columns):
+        name, coefficient, before = names[k], params[k], whole[matched]
         rounding = ROUNDING if np.isnan(coefficient) else 0.0
         differs = matters & ~np.isclose(after, before, rounding, 0.0, equal_nan=True)
         if not differs.any():
@@ -144,5 +149,9 @@ def _index_changes(
                 f"The new data change {name}, which has no estimate. Leave it as it was, or fit a "
                 "model whose effects do not absorb it."
             )
-        total[differs] += coefficient * (after[differs] - before[differs])
+        change = np.subtract(after, before, out=np.zeros(len(total)), where=differs)
+        total += coefficient * change
+        if k < len(recipe.design.names):
+            changes[k] = change
+    check_estimable(result, changes, USER)
     return total

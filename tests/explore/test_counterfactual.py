@@ -166,3 +166,40 @@ def test_the_end_of_nafta_hurts_its_small_members_most():
     found = mp.counterfactual(result, new, elasticity=KAPPA)
     assert found.converged
     assert set(found.countries.welfare.droplevel("year").nsmallest(2).index) == {"CAN", "MEX"}
+
+
+def test_a_coefficient_relative_to_a_collinear_one_is_refused(data):
+    data = data.assign(border=1.0 * (data.i != data.j))
+    result = fit(data, f"{FORMULA} + border:C(t) + fe(i:j)")
+    first = data.query("t == 0")
+    with pytest.raises(mp.IdentificationError, match=r"only relative to that of border:C\(t\)\[1"):
+        mp.counterfactual(result, first.assign(border=0.0), elasticity=KAPPA)
+    flows = mp.counterfactual(result, first.eval("x = x + border"), elasticity=KAPPA).flows
+    assert_allclose(np.log(flows.partial / flows.baseline).max(), result.params["x"])
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e9])
+def test_a_change_that_keeps_a_collinearity_is_estimable(data, unit):
+    data = data.assign(total=data.x + data.z, z=data.z * unit)
+    result, plain = fit(data, f"{FORMULA} + z + total"), fit(data, f"{FORMULA} + z")
+    shift = 1.0 * (data.i > data.j)
+    new = data.assign(x=data.x + shift, z=data.z - shift * unit)
+    found, expected = (mp.counterfactual(r, new, elasticity=KAPPA) for r in (result, plain))
+    assert_allclose(found.countries, expected.countries)
+    with pytest.raises(mp.IdentificationError, match="change x, whose coefficient"):
+        mp.counterfactual(result, data.assign(x=new.x), elasticity=KAPPA)
+
+
+def test_a_changed_group_is_refused(data):
+    result, new = fit(data, f"{FORMULA} + fe(far)"), opened(data)
+    for far in (0, 99):
+        with pytest.raises(mp.UnsupportedError, match="change far in"):
+            mp.counterfactual(result, new.assign(far=far), elasticity=KAPPA)
+    same = (new[::-1].astype({"far": float}), new.drop(columns="far"))
+    assert_allclose(*(mp.counterfactual(result, own, elasticity=KAPPA).countries for own in same))
+
+
+def test_a_lagged_flow_brings_a_warning(data):
+    result = fit(data, f"{FORMULA} + lag(log(flow))")
+    with pytest.warns(mp.MultipanelWarning, match="leave out that feedback"):
+        mp.counterfactual(result, opened(data), elasticity=KAPPA)
