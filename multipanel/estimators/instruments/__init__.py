@@ -1,0 +1,1 @@
+"""Instrumental variables: the linear GMM core, and the static estimators that rest on it."""
