@@ -142,11 +142,11 @@ def fit(
             else split(workspace, by, specs, sample_options, plans[0].request)
         )
         for part in parts:
-            for number, (spec, plan) in enumerate(zip(specs, plans, strict=True), 1):
+            for number, plan in enumerate(plans, 1):
                 labels.append(f"({number}) {part.label}".strip() if is_list else part.label)
                 try:
                     own_options = replace(sample_options, part=part.rows)
-                    built = build_model(spec, part.workspace, own_options, plan.needs)
+                    built = build_model(plan.spec, part.workspace, own_options, plan.needs)
                     results.append(built._run(plan, part.notes))
                 except MultipanelError as error:
                     if not labels[-1]:

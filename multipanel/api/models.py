@@ -86,7 +86,10 @@ class Model:
         )
         plan = make_plan(self.spec, self._recipe.index, self._options, method, options)
         with running(plan.threads, plan.progress):
-            return self._suited_to(plan.needs)._run(plan)
+            if plan.spec == self.spec:
+                return self._suited_to(plan.needs)._run(plan)
+            workspace = self._sample.workspace("This fit")
+            return build_model(plan.spec, workspace, self._options, plan.needs)._run(plan)
 
     def __repr__(self) -> str:
         return f"<Model: {self.spec}>"

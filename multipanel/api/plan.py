@@ -35,6 +35,9 @@ SAMPLE_OPTIONS = (
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """``spec`` is the caller's, or what the method that was named makes of it."""
+
+    spec: ModelSpec
     estimator: Estimator
     options: Options
     request: Request
@@ -78,6 +81,7 @@ def make_plan(
     also_known: tuple[str, ...] = (),
 ) -> Plan:
     """``also_known`` are the options that the caller has taken out, for an error's suggestions."""
+    spec = registry.rewritten(method, spec, index)
     estimator = registry.choose(method, model_features(spec, sample_options))
     common = COVARIANCE_OPTIONS + RUNTIME_OPTIONS
     own = {name: value for name, value in given.items() if name not in common}
@@ -89,4 +93,4 @@ def make_plan(
         needs.groupings + request.groupings(index),
         needs.keeps_singletons or options.convention == "plm",
     )
-    return Plan(estimator, options, request, needs, *read_runtime(given))
+    return Plan(spec, estimator, options, request, needs, *read_runtime(given))

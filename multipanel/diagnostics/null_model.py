@@ -15,7 +15,7 @@ from multipanel.data.sample import Sample
 from multipanel.effects import Stopping, Term
 from multipanel.effects.basis import make_basis
 from multipanel.errors import Note, OptionError, warn
-from multipanel.estimators.features import ROW_OPTIONS, Feature, listed
+from multipanel.estimators.features import ANY_AVERAGES, ROW_OPTIONS, Feature, listed
 from multipanel.estimators.mixed.fitting import Mixed, MixedOptions
 from multipanel.estimators.mixed.moments import CONSTANT
 from multipanel.estimators.problem import Partialled, Problem, partial_out, term_of, terms_of
@@ -30,7 +30,7 @@ Value = TypeVar("Value")
 LINEAR = ROW_OPTIONS | {
     Feature.FIXED_EFFECTS,
     Feature.FIXED_SLOPES,
-    Feature.AVERAGED_SLOPES,
+    *ANY_AVERAGES,
     Feature.RANDOM_EFFECTS,
     Feature.RANDOM_SLOPES,
 }

@@ -148,6 +148,19 @@ class RowData:
 
 
 @dataclass(frozen=True, eq=False)
+class PaperCovariance:
+    """A published formula that the default corrects, for the coefficients that have estimates.
+
+    ``description`` cites it. ``df`` is None for normal inference.
+    """
+
+    matrix: Floats
+    description: str
+    df: int | None = None
+    notes: tuple[Note, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """``params`` has NaN for a dropped regressor; ``root`` covers only the others.
 
@@ -170,6 +183,7 @@ class Estimate:
     variances: Mapping[str, float] = field(default_factory=dict)
     dropped: Mapping[str, int] = field(default_factory=dict)
     prediction_notes: tuple[Note, ...] = field(default=(), kw_only=True)
+    paper: PaperCovariance | None = field(default=None, kw_only=True)
     converged: bool = True
     notes: tuple[Note, ...] = ()
     details: object = None

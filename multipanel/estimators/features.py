@@ -14,6 +14,7 @@ class Feature(Enum):
     FIXED_EFFECTS = "fe()"
     FIXED_SLOPES = "fe() slopes"
     AVERAGED_SLOPES = "averaged fe() slopes"
+    SEVERAL_AVERAGED = "fe() slopes averaged over several groupings"
     RANDOM_EFFECTS = "re()"
     RANDOM_SLOPES = "re() slopes"
     CORRELATED = "correlated ="
@@ -42,11 +43,13 @@ def listed(features: frozenset[Feature], joiner: str = ", ") -> str:
 def features_of(spec: ModelSpec) -> frozenset[Feature]:
     called = {name for v in spec.variables() for name in syntax.functions_in(v.expression)}
     fixed_slopes = {slope for effect in spec.fixed for slope in effect.slopes}
+    averaged_over = {e.grouping for e in spec.fixed if set(e.slopes) & set(spec.regressors)}
     kinds = {term.kind for term in spec.common_factors}
     present = {
         Feature.FIXED_EFFECTS: spec.fixed,
         Feature.FIXED_SLOPES: fixed_slopes,
-        Feature.AVERAGED_SLOPES: fixed_slopes & set(spec.regressors),
+        Feature.AVERAGED_SLOPES: averaged_over,
+        Feature.SEVERAL_AVERAGED: len(averaged_over) > 1,
         Feature.RANDOM_EFFECTS: spec.random,
         Feature.RANDOM_SLOPES: any(effect.slopes for effect in spec.random),
         Feature.CORRELATED: any(effect.correlated for effect in spec.random),
@@ -64,3 +67,4 @@ def features_of(spec: ModelSpec) -> frozenset[Feature]:
 
 
 ROW_OPTIONS = frozenset({Feature.OFFSET, Feature.WEIGHTS, Feature.FREQUENCIES})
+ANY_AVERAGES = frozenset({Feature.AVERAGED_SLOPES, Feature.SEVERAL_AVERAGED})

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
 from multipanel.data.build import Needs
@@ -11,7 +11,7 @@ from multipanel.data.panel import PanelIndex
 from multipanel.data.sample import Recipe, Sample
 from multipanel.errors import OptionError, UnsupportedError, did_you_mean
 from multipanel.estimators.estimate import Estimate
-from multipanel.estimators.features import Feature, listed
+from multipanel.estimators.features import Feature, features_of, listed
 from multipanel.estimators.options import Options
 from multipanel.formula import ModelSpec
 
@@ -41,6 +41,8 @@ class Estimator:
     families: frozenset[str] | None = None
     is_particular: bool = False
     """Whether it takes few of the models with its features, and ``prepare`` refuses the rest."""
+    rewrite: Callable[[ModelSpec, PanelIndex], ModelSpec] | None = None
+    """What a formula means once this method is named. The other fields are about that model."""
 
     def takes(self, features: Features) -> bool:
         return self.needs <= features <= self.needs | self.accepts
@@ -53,6 +55,15 @@ class Estimator:
             return False
         family = recipe.family.name if recipe.family else "gaussian"
         return self.families is None or family in self.families
+
+    def takes_rewritten(self, features: Features, recipe: Recipe) -> bool:
+        if self.rewrite is None:
+            return False
+        try:
+            spec = self.rewrite(recipe.spec, recipe.index)
+        except (OptionError, UnsupportedError):
+            return False
+        return self.takes(features | features_of(spec)) and self.suits(replace(recipe, spec=spec))
 
     def is_default_for(self, features: Features) -> bool:
         return self.priority is not None and not features & self.on_request
@@ -108,8 +119,19 @@ def candidates(features: Features) -> list[Estimator]:
 
 
 def offered(features: Features, recipe: Recipe) -> list[Estimator]:
-    """The candidates that serve this model's family and terms."""
-    return [e for e in candidates(features) if e.suits(recipe)]
+    """The candidates that serve this model's family and terms, then those that rewrite it."""
+    direct = [e for e in candidates(features) if e.suits(recipe)]
+    return direct + [
+        e for e in REGISTRY if not e.takes(features) and e.takes_rewritten(features, recipe)
+    ]
+
+
+def rewritten(method: str | None, spec: ModelSpec, index: PanelIndex) -> ModelSpec:
+    """The model that a formula stands for under the method that the caller named."""
+    for estimator in REGISTRY:
+        if isinstance(method, str) and estimator.name == method and estimator.rewrite:
+            return estimator.rewrite(spec, index)
+    return spec
 
 
 def choose(method: str | None, features: Features) -> Estimator:

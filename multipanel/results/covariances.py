@@ -9,7 +9,7 @@ import pandas as pd
 
 from multipanel.arrays import Floats
 from multipanel.effects import Absorber, projections
-from multipanel.errors import DataError, IdentificationError, Note, count_of
+from multipanel.errors import DataError, IdentificationError, Note, UnsupportedError, count_of
 from multipanel.estimators.estimate import Estimate
 from multipanel.inference import sandwich
 from multipanel.inference.covariance import Covariance
@@ -48,6 +48,20 @@ def residual_df(estimate: Estimate, style: str) -> int:
             f"{statistics.df_resid:,} remain. Use small_sample='exact'."
         )
     return df
+
+
+def paper_covariance(fit: Fit) -> Covariance:
+    paper, root = fit.estimate.paper, fit.estimate.root
+    if paper is None:
+        raise UnsupportedError(
+            "cov_type='paper' is a published formula that the default corrects, and this "
+            f"{fit.method} fit has none. Leave it out."
+        )
+    inner = np.linalg.solve(root, np.linalg.solve(root, paper.matrix).T)
+    variance = float(np.trace(inner)) / max(len(inner), 1)
+    return Covariance(
+        "paper", paper.description, root, variance, inner, paper.df, notes=paper.notes
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +108,10 @@ class Covariances(Setting):
         ]
 
     def robust(self, scores: Scores, classical: Covariance) -> Covariance:
+        if self.request.kind == "paper":
+            raise UnsupportedError(
+                "cov_type='paper' covers only the coefficients. Call with_cov() first."
+            )
         if self.request.kind in HETEROSKEDASTIC:
             covariance = self._heteroskedastic(scores, classical)
         elif self.request.kind in AUTOCORRELATED:

@@ -29,6 +29,7 @@ KEYWORDS: dict[str, tuple[str, ...]] = {
         *("lat", "lon", "x", "y", "cutoff", "kernel"),
         *("maxlags", "time", "use_correction", "repair"),
     ),
+    "paper": (),
 }
 _CHOICES: dict[str, tuple[object, ...]] = {
     "form": ("exact", "cell"),

@@ -21,7 +21,7 @@ from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult
 from multipanel.kernels.runtime import running
 from multipanel.results import conditional, families, fitted_effects, influences, selection
-from multipanel.results.covariances import Covariances, residual_df
+from multipanel.results.covariances import Covariances, paper_covariance, residual_df
 from multipanel.results.delta import delta_test
 from multipanel.results.effect_inference import infer_effects
 from multipanel.results.fit import Fit, FittedModel
@@ -33,6 +33,8 @@ from multipanel.results.tables import Summary
 
 
 def make_results(fit: Fit, request: Request) -> Results:
+    if request.kind == "paper":
+        return Results(fit, request, paper_covariance(fit), fit.estimate.statistics.df_resid)
     if (own := conditional.own_covariance(fit, request)) is not None:
         return Results(fit, request, own, fit.estimate.statistics.df_resid)
     request = families.settle_request(fit, request)

@@ -22,7 +22,7 @@ from multipanel.errors import (
     count_of,
 )
 from multipanel.estimators.estimate import Estimate, Likelihood, without_rows
-from multipanel.estimators.features import Feature
+from multipanel.estimators.features import ANY_AVERAGES, Feature
 from multipanel.estimators.group_variances import GroupVariances, group_variances
 from multipanel.estimators.linear.ols import fit_ols
 from multipanel.estimators.linear.within import fit_within
@@ -83,7 +83,7 @@ class FglsDetails:
 @register(
     "fgls",
     "FGLS with a variance per group",
-    accepts=ACCEPTED | {Feature.AVERAGED_SLOPES},
+    accepts=ACCEPTED | ANY_AVERAGES,
     options=GroupOptions,
 )
 def fit_fgls(sample: Sample, options: GroupOptions) -> Estimate:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from multipanel.data.sample import Sample
 from multipanel.estimators.estimate import Estimate
-from multipanel.estimators.features import ROW_OPTIONS, Feature
+from multipanel.estimators.features import ANY_AVERAGES, ROW_OPTIONS, Feature
 from multipanel.estimators.linear.averaged_slopes import add_averages, find_averaged
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Problem, partial_out, terms_of
@@ -26,7 +26,7 @@ class WithinDetails:
     "within",
     "Fixed effects (within)",
     needs={Feature.FIXED_EFFECTS},
-    accepts={Feature.FIXED_SLOPES, Feature.AVERAGED_SLOPES, *ROW_OPTIONS},
+    accepts={Feature.FIXED_SLOPES, *ANY_AVERAGES, *ROW_OPTIONS},
     priority=1,
     on_request={Feature.AVERAGED_SLOPES},
 )

@@ -14,7 +14,7 @@ from multipanel.data.sample import EffectRecipe, Sample
 from multipanel.effects.absorber import evaluate
 from multipanel.errors import Note, OptionError
 from multipanel.estimators.estimate import Estimate
-from multipanel.estimators.features import Feature
+from multipanel.estimators.features import ANY_AVERAGES, Feature
 from multipanel.estimators.mixed.cone import as_matrix
 from multipanel.estimators.mixed.fitting import ANY_SLOPES, Mixed, MixedDetails, MixedOptions
 from multipanel.estimators.mixed.gibbs import Sampler, effective_draws
@@ -87,7 +87,7 @@ class _Chain:
     "bayes",
     "Mixed model (Bayesian posterior)",
     needs={Feature.RANDOM_EFFECTS},
-    accepts=ANY_SLOPES - {Feature.AVERAGED_SLOPES, Feature.FREQUENCIES},
+    accepts=ANY_SLOPES - {*ANY_AVERAGES, Feature.FREQUENCIES},
     options=BayesOptions,
 )
 def fit_bayes(sample: Sample, options: BayesOptions) -> Estimate:

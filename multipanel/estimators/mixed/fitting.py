@@ -14,7 +14,7 @@ from multipanel.arrays import Floats
 from multipanel.data.sample import Sample
 from multipanel.errors import Note, UnsupportedError, check_choice
 from multipanel.estimators.estimate import Estimate
-from multipanel.estimators.features import ROW_OPTIONS, Feature
+from multipanel.estimators.features import ANY_AVERAGES, ROW_OPTIONS, Feature
 from multipanel.estimators.linear.averaged_slopes import find_averaged
 from multipanel.estimators.mixed import inefficient
 from multipanel.estimators.mixed.gls import fit_gls
@@ -30,7 +30,7 @@ from multipanel.inference.outcomes import TestResult
 from multipanel.kernels import operations
 
 ANY_MIX = frozenset({Feature.FIXED_EFFECTS, Feature.FIXED_SLOPES, *ROW_OPTIONS})
-ANY_SLOPES = ANY_MIX | {Feature.RANDOM_SLOPES, Feature.AVERAGED_SLOPES}
+ANY_SLOPES = ANY_MIX | {Feature.RANDOM_SLOPES, *ANY_AVERAGES}
 
 
 @dataclass(frozen=True, eq=False)

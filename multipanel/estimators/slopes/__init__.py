@@ -1,0 +1,1 @@
+"""Averages of slopes that differ by unit."""
