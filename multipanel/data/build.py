@@ -18,6 +18,7 @@ from multipanel.data.evaluator import Evaluator, Value, has_state, is_column
 from multipanel.data.instruments import plan_regressors
 from multipanel.data.layout import Layout, arrange
 from multipanel.data.mask import OUTSIDE_SUBSET, RowMask
+from multipanel.data.reciprocity import check_reciprocity, screen_flows
 from multipanel.data.sample import TRIALS, EffectRecipe, Outcome, Recipe, Sample
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, Note, OptionError, check_choice
@@ -109,12 +110,14 @@ def build_sample(
     choices, in_subset = options.choices, mask.keep
     spec = spec if choices is None else choices.completed(spec)
     values = _evaluate(spec, evaluator)
+    screen_flows(spec, workspace, mask)
     for variable, value in values.items():
         if options.missing == "raise":
             _require_shifted_columns(variable, workspace, mask)
         mask.require_value(variable, value, variable == spec.outcome)
     weights = _read_weights(workspace, options, mask)
     trials = _check_outcome(spec, values, workspace, options, mask)
+    remarks = [*_implied_notes(spec), *check_reciprocity(spec, values, workspace, mask)]
     effects = _merge_fixed(spec.effects)
     if choices is not None:
         groupings = [*(effect.grouping for effect in effects), *needs.groupings]
@@ -181,7 +184,7 @@ def build_sample(
         instruments=None if instruments is None else _place(instruments.design, values, layout),
         is_frequency=options.weights_type == "frequency",
         dropped=mask.dropped,
-        notes=(*workspace.source.notes(used, grouped_by), *mask.notes(), *_implied_notes(spec)),
+        notes=(*workspace.source.notes(used, grouped_by), *mask.notes(), *remarks),
         source=workspace.source,
         trials=None if trials is None else layout.place([trials], 1)[:, 0],
         drops_singletons=needs.drops_singletons(options),

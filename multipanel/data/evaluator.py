@@ -176,6 +176,9 @@ class Evaluator:
         name = call.function.removeprefix("np.").removeprefix("numpy.")
         if call.function in syntax.SHIFTS:
             return self._shift(call)
+        if call.function == "rev":
+            flows = replace(self, rows=None, is_shifted=True)._evaluate(call.arguments[0])
+            return _take(flows, self.workspace.reverse_rows())
         operands = [self._operand(argument) for argument in call.arguments]
         values = [operand.value for operand in operands]
         keywords = {keyword: self._evaluate(value) for keyword, value in call.keywords}
@@ -351,7 +354,7 @@ def _take(value: Any, rows: Ints) -> Any:
             return replace(value, column=_take(column, rows))
         case Matrix(values):
             return replace(value, values=np.where(absent[:, None], np.nan, values[rows]))
-    raise TypeError("a lag needs a column")
+    raise TypeError("it needs a column")
 
 
 def _plain(value: Any) -> Any:

@@ -10,12 +10,14 @@ from multipanel.arrays import Ints
 from multipanel.data import keys
 from multipanel.data.calendar import Period, looks_like_year_and_month, number_periods
 from multipanel.data.columns import Column, as_labels
+from multipanel.data.flows import flow_columns
 from multipanel.data.keys import Key
 from multipanel.data.layout import Layout
 from multipanel.data.panel import PanelIndex, Timeline
 from multipanel.data.source import Source
 from multipanel.errors import DataError
 from multipanel.formula import Grouping, Pair
+from multipanel.kernels import operations
 
 
 class Workspace:
@@ -30,6 +32,7 @@ class Workspace:
         self._keys: dict[str, Key] = {}
         self._periods: tuple[Ints, Period] | None = None
         self._timeline: Timeline | None = None
+        self._reverse: Ints | None = None
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
@@ -82,6 +85,30 @@ class Workspace:
                 raise self.duplicate_error(timeline.duplicate, user)
             self._timeline = timeline
         return self._timeline
+
+    def reverse_rows(self) -> Ints:
+        """For each row, the one with the first two columns of the index swapped; -1 if none."""
+        if self._reverse is None:
+            names, n_rows = flow_columns(self.index, "rev()"), self.source.n_rows
+            i, j, labels = keys.share_labels(*(as_labels(self.column(n)) for n in names[:2]))
+            # The flows and their reverses are coded as one column of twice the length.
+            cells, span = np.append(i, j), max(len(labels), 1)
+            others = (self.key(Grouping((name,))) for name in names[2:])
+            parts = [(np.append(j, i), span), *((np.tile(k.codes, 2), k.span) for k in others)]
+            for codes, size in parts:
+                cells, occurring = operations.merge_keys(cells, span, codes, size)
+                span = span * size if occurring is None else max(len(occurring), 1)
+            known = np.flatnonzero(cells[:n_rows] >= 0)
+            row_of_cell = np.full(span + 1, -1, np.int32)
+            row_of_cell[cells[known]] = known
+            if (repeated := row_of_cell[cells[known]] != known).any():
+                cell = self.key(Grouping(tuple(names))).describe(int(known[repeated.argmax()]))
+                raise DataError(
+                    f"rev() needs one row for each flow, but several rows have {cell}. Add the "
+                    "columns that tell them apart to index=, or remove the duplicates."
+                )
+            self._reverse = row_of_cell[cells[n_rows:]]
+        return self._reverse
 
     def duplicate_error(self, row: int, user: str) -> DataError:
         unit, time = self.index.unit, self.index.require_time(user)

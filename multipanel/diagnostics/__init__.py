@@ -2,10 +2,20 @@
 
 from multipanel.diagnostics.effect_tests import effects
 from multipanel.diagnostics.homogeneity import slopes
-from multipanel.diagnostics.instrument_tests import endogeneity, weak_iv
+from multipanel.diagnostics.instrument_tests import endogeneity, overid, weak_iv
 from multipanel.diagnostics.lm_tests import lm
 from multipanel.diagnostics.pooling import poolability
 from multipanel.diagnostics.serial_tests import serial
 from multipanel.diagnostics.variance_tests import lr
 
-__all__ = ["effects", "endogeneity", "lm", "lr", "poolability", "serial", "slopes", "weak_iv"]
+__all__ = [
+    "effects",
+    "endogeneity",
+    "lm",
+    "lr",
+    "overid",
+    "poolability",
+    "serial",
+    "slopes",
+    "weak_iv",
+]

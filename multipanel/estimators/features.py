@@ -20,7 +20,6 @@ class Feature(Enum):
     CORRELATED = "correlated ="
     INSTRUMENTS = "[x ~ z]"
     LAG_INSTRUMENTS = "gmm()"
-    REVERSE = "rev()"
     SPATIAL_LAG = "slag()"
     SPATIAL_ERRORS = "serr()"
     AVERAGES = "cce()"
@@ -55,7 +54,6 @@ def features_of(spec: ModelSpec) -> frozenset[Feature]:
         Feature.CORRELATED: any(effect.correlated for effect in spec.random),
         Feature.INSTRUMENTS: spec.instrumented,
         Feature.LAG_INSTRUMENTS: spec.lag_instruments,
-        Feature.REVERSE: "rev" in called,
         Feature.SPATIAL_LAG: "slag" in called,
         Feature.SPATIAL_ERRORS: spec.spatial_errors,
         Feature.AVERAGES: "cce" in kinds,

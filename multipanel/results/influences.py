@@ -10,6 +10,7 @@ from multipanel.errors import Note, UnsupportedError
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.influence import Influence
 from multipanel.estimators.instrumented import FirstStage
+from multipanel.estimators.instruments.titles import EXOGENEITY, FIRST_STAGE
 from multipanel.estimators.nonlinear.margins import AverageEffects
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult
@@ -21,7 +22,6 @@ from multipanel.results.fit import Fit
 from multipanel.results.request import Request
 
 SUMS_OF_SCORES = ("HC0", "HC1", "cluster", "dyadic", "newey_west", "driscoll_kraay", "conley")
-EXOGENEITY, FIRST_STAGE = "Exogeneity test", "First-stage F of "
 WEAK = 10
 
 
