@@ -91,6 +91,11 @@ def cases():
         if name in ("tetrad", "triad", "eaton_kortum", "tetrad_gmm", "control_function"):
             yield from control_cases(name) if name == "control_function" else flow_cases(name)
             continue
+        if name == "mean_observation":
+            formula = "y ~ x + z + b + fe(1 + x | i) + fe(1 + x | t) + fe(j)"
+            for options in ({}, {"cov_kwds": {"estimand": "sample"}}, {"cov_kwds": {"maxlags": 2}}):
+                yield pytest.param((formula, {"index": ["i", "j", "t"], **options}), id=name)
+            continue
         if Feature.SELECTION in estimator.needs:
             yield from selection_cases(estimator)
             continue

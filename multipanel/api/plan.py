@@ -87,7 +87,9 @@ def make_plan(
     own = {name: value for name, value in given.items() if name not in common}
     options = estimator.read_options(own, common + also_known)
     covariance = {name: given[name] for name in COVARIANCE_OPTIONS if name in given}
-    request = read_request(spec, **covariance, convention=options.convention)
+    request = read_request(
+        spec, **covariance, convention=options.convention, own_keywords=options.covariance_keywords
+    )
     needs = Needs() if estimator.prepare is None else estimator.prepare(spec, index)
     needs = Needs(
         needs.groupings + request.groupings(index),

@@ -6,8 +6,18 @@ from multipanel.estimators import (
     linear,
     mixed,
     nonlinear,
+    observation,
     ratios,
     selection,
 )
 
-__all__ = ["conditional", "integrated", "linear", "mixed", "nonlinear", "ratios", "selection"]
+__all__ = [
+    "conditional",
+    "integrated",
+    "linear",
+    "mixed",
+    "nonlinear",
+    "observation",
+    "ratios",
+    "selection",
+]

@@ -184,6 +184,8 @@ class Estimate:
     dropped: Mapping[str, int] = field(default_factory=dict)
     prediction_notes: tuple[Note, ...] = field(default=(), kw_only=True)
     paper: PaperCovariance | None = field(default=None, kw_only=True)
+    level_shares: tuple[Floats | None, ...] | None = field(default=None, kw_only=True)
+    """For each effect that is a deviation from mean coefficients, the levels' weights in those."""
     converged: bool = True
     notes: tuple[Note, ...] = ()
     details: object = None

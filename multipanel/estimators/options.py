@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,6 +20,8 @@ class Options:
     maxiter: int = 10_000
     rng: Any = None
     convention: str | None = None
+    covariance_keywords: ClassVar[tuple[str, ...]] = ()
+    """What the method takes in ``cov_kwds`` under every kind of covariance."""
 
     def __post_init__(self) -> None:
         check_choice("convention", self.convention, CONVENTIONS)

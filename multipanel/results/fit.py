@@ -88,7 +88,10 @@ class Fit:
             raise UnsupportedError(
                 f"Method {self.method} does not estimate effects. Use method='within'."
             )
-        return self.once("effects", lambda: fitted_effects.tabulate(self.model._sample, estimates))
+        shares = self.estimate.level_shares
+        return self.once(
+            "effects", lambda: fitted_effects.tabulate(self.model._sample, estimates, shares)
+        )
 
     def null_vectors(self) -> tuple[Floats | None, ...]:
         return self.once("null", lambda: fitted_effects.null_vectors(self.model._sample))
@@ -159,7 +162,7 @@ class Fit:
         null = () if effects is None else self.null_vectors()
         with running(self.threads):
             return added.sum() + prediction.predict(
-                self.recipe, data, params, effects, null, limits
+                self.recipe, data, params, effects, null, limits, shares=estimate.level_shares
             )
 
     def without_data(self) -> Fit:

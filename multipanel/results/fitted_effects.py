@@ -40,7 +40,9 @@ def null_vectors(sample: Sample) -> tuple[Floats | None, ...]:
     return tuple(found.get(effect) for effect in terms)
 
 
-def tabulate(sample: Sample, estimates: tuple[Floats, ...]) -> tuple[LevelTable, ...]:
+def tabulate(
+    sample: Sample, estimates: tuple[Floats, ...], shares: tuple[Floats | None, ...] | None = None
+) -> tuple[LevelTable, ...]:
     """Every effect of the recipe, with the fixed ones in a normalisation that no solver affects."""
     terms = terms_of(sample)
     values = dict(zip(terms, estimates, strict=True))
@@ -73,7 +75,14 @@ def tabulate(sample: Sample, estimates: tuple[Floats, ...]) -> tuple[LevelTable,
                 is_known,
                 converged,
             )
-    return tuple(tables.values())
+    return tuple(map(_centred, tables.values(), shares or [None] * len(tables)))
+
+
+def _centred(table: LevelTable, shares: Floats | None) -> LevelTable:
+    if shares is None:
+        return table
+    rule = "deviations from the mean coefficients, so their mean over rows is 0"
+    return replace(table, values=table.values - shares @ table.values, normalisation=rule)
 
 
 def present(

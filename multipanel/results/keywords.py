@@ -33,6 +33,7 @@ KEYWORDS: dict[str, tuple[str, ...]] = {
 }
 _CHOICES: dict[str, tuple[object, ...]] = {
     "form": ("exact", "cell"),
+    "estimand": ("population", "sample"),
     "repair": (True, False),
     "df_correction": (True, False),
     "refit": (True, False, None),
@@ -42,8 +43,8 @@ _CHOICES: dict[str, tuple[object, ...]] = {
 }
 
 
-def check_keywords(kind: str, keywords: Mapping[str, Any]) -> None:
-    known = KEYWORDS.get(kind, ())
+def check_keywords(kind: str, keywords: Mapping[str, Any], own: tuple[str, ...] = ()) -> None:
+    known = KEYWORDS.get(kind, ()) + own * (kind != "paper")
     for name in keywords.keys() - set(known):
         raise OptionError(
             f"cov_type={kind!r} has no keyword {name!r} in cov_kwds."

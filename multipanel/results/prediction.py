@@ -33,10 +33,12 @@ def predict(
     null: tuple[Floats | None, ...],
     limits: Limits | None = None,
     quiet: bool = False,
+    shares: tuple[Floats | None, ...] | None = None,
 ) -> pd.Series:
     """One value for each row of ``data``. Without ``effects``, only the regressors' part.
 
-    A row that lies at one of the ``limits`` gets an infinite value.
+    A row that lies at one of the ``limits`` gets an infinite value. A new level of an effect with
+    ``shares`` gets the mean of the fitted levels under those weights.
     """
     workspace = Workspace(Source(data), recipe.index)
     n_rows = workspace.source.n_rows
@@ -53,9 +55,8 @@ def predict(
         sides = np.zeros(n_rows) if limits is None else _limit_sides(limits, workspace, values)
         sides[~np.isfinite(total)] = 0
         if effects is not None:
-            notes += _add_effects(
-                total, recipe, workspace, values, zip(effects, null, strict=True), sides == 0
-            )
+            parts = zip(effects, null, shares or [None] * len(effects), strict=True)
+            notes += _add_effects(total, recipe, workspace, values, parts, sides == 0)
     total[np.isinf(total)] = np.nan
     total[sides != 0] = sides[sides != 0] * np.inf
     if recipe.family and not recipe.family.is_binomial and (sides > 0).any():
@@ -150,14 +151,22 @@ def _add_effects(
     recipe: Recipe,
     workspace: Workspace,
     values: Values,
-    effects: Iterable[tuple[Floats, Floats | None]],
+    effects: Iterable[tuple[Floats, Floats | None, Floats | None]],
     is_open: Mask,
 ) -> Iterator[Note]:
-    """``effects`` pairs the estimates with their null vectors. Only open rows get a note."""
+    """``effects`` has the estimates, null vectors and shares. Only open rows get a note."""
     drift: Any = np.zeros((len(total), 1))
-    for effect, (estimates, directions) in zip(recipe.effects, effects, strict=True):
+    for effect, (estimates, directions, shares) in zip(recipe.effects, effects, strict=True):
         levels, is_missing = _match_levels(effect, workspace)
         is_new = (levels < 0) & ~is_missing & is_open
+        if shares is not None and is_new.any():
+            levels[is_new], estimates = len(shares), _with_mean(estimates, shares)
+            directions = None if directions is None else _with_mean(directions, shares)
+            yield Note(
+                f"A level of {effect.effect.grouping.name} that is not in the fitted sample gets "
+                f"the mean coefficients, in {count_of(int(is_new.sum()), 'row')}."
+            )
+            is_new[:] = False
         for k, column in enumerate(effect.design.build(values, len(total))):
             total += np.where(levels < 0, 0.0, estimates[levels, k]) * column
             if directions is not None:
@@ -176,6 +185,10 @@ def _add_effects(
             "a sum of effects that the data do not identify, as when levels lie in "
             "separate components",
         )
+
+
+def _with_mean(by_level: Floats, shares: Floats) -> Floats:
+    return np.concatenate([by_level, np.tensordot(shares, by_level, 1)[None]])
 
 
 def _match_levels(effect: EffectRecipe, workspace: Workspace) -> tuple[Ints, Mask]:

@@ -66,13 +66,14 @@ def read_request(
     cluster: Any = None,
     small_sample: str | None = None,
     convention: str | None = None,
+    own_keywords: tuple[str, ...] = (),
 ) -> Request:
     check_choice("small_sample", small_sample, (None, "exact", "fixest", "stata", "none"))
     if not isinstance(cov_kwds, Mapping | None):
         raise OptionError("cov_kwds= takes a dict, such as {'maxlags': 2}.")
     keywords = dict(cov_kwds or {})
     kind = _read_kind(cov_type, cluster is not None)
-    check_keywords(kind, keywords)
+    check_keywords(kind, keywords, own_keywords)
     if cluster is not None and keywords.get("groups") is not None:
         raise OptionError("The clusters are given twice. Use cluster= or cov_kwds['groups'].")
     given = keywords.pop("groups", None)

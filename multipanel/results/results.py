@@ -15,12 +15,20 @@ from multipanel.arrays import Floats
 from multipanel.data.design import INTERCEPT
 from multipanel.errors import Note, check_choice, warn
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
+from multipanel.estimators.observation.records import ObservationRows
 from multipanel.estimators.selection.records import SelectionDetails
 from multipanel.inference import restrictions as linear
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult
 from multipanel.kernels.runtime import running
-from multipanel.results import conditional, families, fitted_effects, influences, selection
+from multipanel.results import (
+    conditional,
+    families,
+    fitted_effects,
+    influences,
+    observations,
+    selection,
+)
 from multipanel.results.covariances import Covariances, paper_covariance, residual_df
 from multipanel.results.delta import delta_test
 from multipanel.results.effect_inference import infer_effects
@@ -37,6 +45,10 @@ def make_results(fit: Fit, request: Request) -> Results:
         return Results(fit, request, paper_covariance(fit), fit.estimate.statistics.df_resid)
     if (own := conditional.own_covariance(fit, request)) is not None:
         return Results(fit, request, own, fit.estimate.statistics.df_resid)
+    if isinstance(rows := fit.estimate.rows, ObservationRows):
+        request = observations.settled(request)
+        df_resid = residual_df(fit.estimate, request.style)
+        return Results(fit, request, observations.mean_covariance(fit, request, rows), df_resid)
     request = families.settle_request(fit, request)
     if joint := fit.rows("A covariance").joint:
         return Results(fit, request, *selection.joint_covariance(fit, request, joint))
@@ -299,6 +311,7 @@ class Results:
             cluster,
             small_sample or old.small_sample,
             old.convention,
+            self._fit.options.covariance_keywords,
         )
         if small_sample and cov_type is None and cluster is None and cov_kwds is None:
             request = replace(old, style=request.style, small_sample=small_sample)

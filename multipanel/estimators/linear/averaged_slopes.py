@@ -37,13 +37,9 @@ def add_averages(
     averaged: dict[int, Places],
     stopping: Stopping,
 ) -> Estimate:
-    """Report the averages beside the common slopes, with their joint covariance.
-
-    With D'WD z = a and g = X'WD z, row r moves a'δ by its element of Dz, less g' times its
-    influence on the common slopes.
-    """
-    absorber, fit = partialled.absorber, partialled.fit
-    assert absorber is not None and estimate.rows is not None and estimate.effects is not None
+    """Report each average that the data identify."""
+    absorber = partialled.absorber
+    assert absorber is not None
     null = _null_vectors(absorber)
     forms, notes = {}, []
     for column, places in averaged.items():
@@ -51,12 +47,23 @@ def add_averages(
         notes += remarks
         if form is not None:
             forms[column] = form
-    if not forms:
-        return replace(estimate, notes=estimate.notes + tuple(notes))
+    estimate = replace(estimate, notes=estimate.notes + tuple(notes))
+    return add_forms(estimate, partialled, forms, stopping) if forms else estimate
+
+
+def add_forms(
+    estimate: Estimate, partialled: Partialled, forms: dict[int, list[Floats]], stopping: Stopping
+) -> Estimate:
+    """Report a'δ as the coefficient of each column, with the joint covariance of all estimates.
+
+    With D'WD z = a and g = X'WD z, row r moves a'δ by its element of Dz, less g' times its
+    influence on the common slopes.
+    """
+    absorber, fit = partialled.absorber, partialled.fit
+    assert absorber is not None and estimate.rows is not None
     rhs = [np.stack(parts, axis=-1) for parts in zip(*forms.values(), strict=True)]
     solved = absorber.solve(rhs, stopping)
-    if not solved.converged:
-        notes.append(not_converged(solved.iterations))
+    notes = [] if solved.converged else [not_converged(solved.iterations)]
     overlap, spread = (
         _apply(rhs, partialled.solution.coefficients),
         _apply(rhs, solved.coefficients),

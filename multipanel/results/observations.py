@@ -1,0 +1,122 @@
+"""The covariance of mean slopes, for the population or for the rows at hand."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from multipanel.arrays import Floats
+from multipanel.errors import DataError, Note, OptionError, UnsupportedError, count_of
+from multipanel.estimators.observation.records import ObservationRows
+from multipanel.formula import Grouping
+from multipanel.inference import sandwich
+from multipanel.inference.covariance import Covariance
+from multipanel.inference.scores import Groups, Scores
+from multipanel.results.covariances import Covariances
+from multipanel.results.fit import Fit
+from multipanel.results.keywords import KEYWORDS
+from multipanel.results.request import Request
+from multipanel.results.setting import FEW_GROUPS
+
+KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+
+
+def settled(request: Request) -> Request:
+    """The noise of the rows is heteroskedastic unless the caller says otherwise."""
+    return replace(request, kind="HC1") if request.is_default else request
+
+
+def mean_covariance(fit: Fit, request: Request, rows: ObservationRows) -> Covariance:
+    setting = Covariances.of(fit, request, "A covariance")
+    if request.keywords.get("estimand", "population") == "population":
+        return _of_population(setting, rows)
+    if rows.is_preliminary:
+        raise UnsupportedError("preliminary=True has only the population estimand. Leave out one.")
+    if request.lags is not None and "maxlags" not in KEYWORDS[request.kind]:
+        raise OptionError(
+            "With the sample estimand, maxlags needs cov_type='newey_west' or 'driscoll_kraay'."
+        )
+    covariance = setting.of_estimates()
+    return replace(covariance, description=f"mean over the rows at hand, {covariance.description}")
+
+
+def _of_population(setting: Covariances, rows: ObservationRows) -> Covariance:
+    """The spread of the rows' slopes between the levels of each index.
+
+    That holds the noise of the slopes too. The common coefficients' noise is apart from it, and
+    keeps the requested form.
+    """
+    request, n_common = setting.request, len(rows.estimated)
+    if request.kind not in KINDS:
+        raise UnsupportedError(
+            f"cov_type={request.kind!r} does not cover the spread of the slopes. Use cluster= or "
+            "cov_kwds={'maxlags': 2}, or add cov_kwds={'estimand': 'sample'}."
+        )
+    covariance = replace(setting.classical(), kind=request.kind)
+    inner, noise = np.zeros(covariance.inner.shape), ""
+    if n_common:
+        common = replace(rows.scores, transform=rows.scores.transform[:n_common])
+        covariance = setting.classical(np.eye(n_common))
+        covariance = (
+            covariance if request.kind == "nonrobust" else setting.robust(common, covariance)
+        )
+        inner[:n_common, :n_common] = covariance.inner
+        noise = f"; common coefficients {covariance.description}"
+    ways = _ways(setting, rows)
+    inner[n_common:, n_common:], lags = _spread(setting, rows, ways)
+    counts = " and ".join(f"{groups.name} ({groups.count:,})" for groups in ways)
+    fewest = min(ways, key=lambda groups: groups.count)
+    notes = covariance.notes
+    if fewest.count < FEW_GROUPS:
+        few = f"{fewest.name} has only {fewest.count} levels, too few for reliable mean slopes."
+        notes = (*notes, Note(few))
+    return Covariance(
+        request.kind,
+        f"mean of the population, from the slopes' spread over {counts}{lags}{noise}",
+        setting.estimate.root,
+        covariance.variance,
+        inner,
+        min(fewest.count - 1, covariance.df or fewest.count),
+        notes=notes,
+    )
+
+
+def _ways(setting: Covariances, rows: ObservationRows) -> list[Groups]:
+    """The indices of the groupings, or the only grouping. A cluster replaces those inside it."""
+    groupings = rows.varying.groupings
+    if len(groupings) > 1:
+        groupings = [Grouping((factor,)) for g in groupings for factor in g.factors]
+    named = sorted(set(groupings), key=lambda grouping: grouping.sort_key)
+    ways = [*setting.given, *map(setting.groups, named)]
+    for groups in ways:
+        if groups.count < 2:
+            raise DataError(
+                f"{groups.name} has one level, so its slopes have no spread. Take it out of the "
+                "model, or use cov_kwds={'estimand': 'sample'}."
+            )
+    return sandwich.outermost(ways)
+
+
+def _spread(setting: Covariances, rows: ObservationRows, ways: list[Groups]) -> tuple[Floats, str]:
+    varying, weights, lags = rows.varying, setting.sample.weights, setting.request.lags
+    deviations = varying.slopes(rows.effects) - varying.means(rows.effects)
+    # The rows of the root that belong to the means, in the columns of their own noise.
+    estimated = np.flatnonzero(~np.isnan(setting.estimate.params))
+    own = setting.estimate.root[np.isin(estimated, list(varying.averaged)), len(rows.estimated) :]
+    total = len(deviations) if weights is None else weights.sum()
+    scores = Scores(deviations, np.ones(len(deviations)), np.linalg.inv(own) / total, weights)
+    parts, remark = {groups: scores.clustered(groups) for groups in ways}, ""
+    if lags is not None:
+        periods, name = setting.periods()
+        time = next((g for g in ways if g.name == setting.sample.index.time), None)
+        if time is None:
+            raise OptionError(
+                "maxlags allows for serial correlation of the periods' slopes, but these slopes "
+                "do not go by single periods. Leave it out."
+            )
+        parts[time] = sandwich.autocorrelated(scores, None, periods, lags)[0]
+        remark = f", with {count_of(lags, 'lag')} of {name}"
+    is_plain = setting.request.style == "none"
+    scaled = [part * (1 if is_plain else g.count / (g.count - 1)) for g, part in parts.items()]
+    return np.sum(scaled, axis=0), remark
