@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -63,22 +64,18 @@ def _of_population(setting: Covariances, rows: ObservationRows) -> Covariance:
         )
         inner[:n_common, :n_common] = covariance.inner
         noise = f"; common coefficients {covariance.description}"
-    ways = _ways(setting, rows)
-    inner[n_common:, n_common:], lags = _spread(setting, rows, ways)
+    ways, deviations = _ways(setting, rows), _deviations(setting, rows)
+    inner[n_common:, n_common:], lags = _spread(setting, deviations, ways)
     counts = " and ".join(f"{groups.name} ({groups.count:,})" for groups in ways)
-    fewest = min(ways, key=lambda groups: groups.count)
-    notes = covariance.notes
-    if fewest.count < FEW_GROUPS:
-        few = f"{fewest.name} has only {fewest.count} levels, too few for reliable mean slopes."
-        notes = (*notes, Note(few))
+    df = min(groups.count for groups in ways) - 1
     return Covariance(
         request.kind,
         f"mean of the population, from the slopes' spread over {counts}{lags}{noise}",
         setting.estimate.root,
         covariance.variance,
         inner,
-        min(fewest.count - 1, covariance.df or fewest.count),
-        notes=notes,
+        min(df, covariance.df or df),
+        notes=(*covariance.notes, *_notes(setting, deviations, ways)),
     )
 
 
@@ -98,19 +95,21 @@ def _ways(setting: Covariances, rows: ObservationRows) -> list[Groups]:
     return sandwich.outermost(ways)
 
 
-def _spread(setting: Covariances, rows: ObservationRows, ways: list[Groups]) -> tuple[Floats, str]:
-    varying, weights, lags = rows.varying, setting.sample.weights, setting.request.lags
+def _deviations(setting: Covariances, rows: ObservationRows) -> Scores:
+    """What each row's slopes add to the means, in the coordinates of the means' own noise."""
+    varying, weights = rows.varying, setting.sample.weights
     deviations = varying.slopes(rows.effects) - varying.means(rows.effects)
-    # The rows of the root that belong to the means, in the columns of their own noise.
     estimated = np.flatnonzero(~np.isnan(setting.estimate.params))
     own = setting.estimate.root[np.isin(estimated, list(varying.averaged)), len(rows.estimated) :]
     total = len(deviations) if weights is None else weights.sum()
-    scores = Scores(deviations, np.ones(len(deviations)), np.linalg.inv(own) / total, weights)
+    return Scores(deviations, np.ones(len(deviations)), np.linalg.inv(own) / total, weights)
+
+
+def _spread(setting: Covariances, scores: Scores, ways: list[Groups]) -> tuple[Floats, str]:
     parts, remark = {groups: scores.clustered(groups) for groups in ways}, ""
-    if lags is not None:
+    if (lags := setting.request.lags) is not None:
         periods, name = setting.periods()
-        time = next((g for g in ways if g.name == setting.sample.index.time), None)
-        if time is None:
+        if (time := _time_among(ways, setting)) is None:
             raise OptionError(
                 "maxlags allows for serial correlation of the periods' slopes, but these slopes "
                 "do not go by single periods. Leave it out."
@@ -120,3 +119,23 @@ def _spread(setting: Covariances, rows: ObservationRows, ways: list[Groups]) -> 
     is_plain = setting.request.style == "none"
     scaled = [part * (1 if is_plain else g.count / (g.count - 1)) for g, part in parts.items()]
     return np.sum(scaled, axis=0), remark
+
+
+def _time_among(ways: list[Groups], setting: Covariances) -> Groups | None:
+    return next((groups for groups in ways if groups.name == setting.sample.index.time), None)
+
+
+def _notes(setting: Covariances, scores: Scores, ways: list[Groups]) -> Iterator[Note]:
+    fewest = min(ways, key=lambda groups: groups.count)
+    if fewest.count < FEW_GROUPS:
+        yield Note(
+            f"{fewest.name} has only {fewest.count} levels, too few for reliable mean slopes."
+        )
+    if setting.request.lags is None and (time := _time_among(ways, setting)):
+        sums = replace(scores, transform=np.eye(len(scores.transform))).by_group(time)
+        linked, squares = (sums[1:] * sums[:-1]).sum(axis=0), np.square(sums).sum(axis=0)
+        if (linked > 2 * squares / np.sqrt(time.count)).any():
+            yield Note(
+                f"The slopes are serially correlated over {time.name}, which makes these errors "
+                f"too small. Add cov_kwds={{'maxlags': {round(time.count**0.4)}}}."
+            )

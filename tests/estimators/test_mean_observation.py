@@ -209,6 +209,14 @@ def test_short_levels_and_few_periods_warn():
     assert "14 levels of i had fewer than 5 rows" in notes and "t has only 4 levels" in notes
 
 
+def test_serially_correlated_slopes_warn():
+    data = table(periods=30)
+    assert not mp.fit(TWO_WAY, data, index=["i", "t"]).notes
+    result = mp.fit(TWO_WAY, data.eval("y = y + x * sin(t / 4)"), index=["i", "t"])
+    assert "serially correlated over t" in result.notes[0]
+    assert not result.with_cov(cov_kwds={"maxlags": 4}).notes
+
+
 @pytest.mark.parametrize("periods", [17, 18])
 def test_the_jackknife(periods):
     data, formula = table(periods=periods), "y ~ lag(y) + x + fe(i) + fe(t)"
