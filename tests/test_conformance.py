@@ -14,6 +14,7 @@ import multipanel as mp
 from multipanel.estimators.features import Feature
 from multipanel.estimators.mixed.fitting import MixedOptions
 from multipanel.estimators.registry import REGISTRY, choose
+from tests.estimators.slopes import conformance as slope_cases
 from tests.support import panel
 
 # A model that has the feature. An estimator is tried with each that it needs or accepts.
@@ -90,6 +91,9 @@ def cases():
         name = estimator.name
         if name in ("tetrad", "triad", "eaton_kortum", "tetrad_gmm", "control_function"):
             yield from control_cases(name) if name == "control_function" else flow_cases(name)
+            continue
+        if name in slope_cases.BY_METHOD:
+            yield from slope_cases.cases(name)
             continue
         if name == "mean_observation":
             formula = "y ~ x + z + b + fe(1 + x | i) + fe(1 + x | t) + fe(j)"

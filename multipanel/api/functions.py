@@ -71,7 +71,7 @@ def model(
     For ``"multinomial"``, ``choice`` groups an occasion's rows and ``alternative`` names them.
 
     >>> import multipanel as mp
-    >>> mp.model("y ~ x1 + fe(i:j)", mp.datasets.simulate(), index=["i", "j", "t"]).methods
+    >>> mp.model("y ~ x1 + fe(i:j)", mp.datasets.simulate(), index=["i", "j", "t"]).methods[:4]
     ['within', 'between', 'fgls', 'first_difference']
     """
     options = {name: value for name, value in locals().items() if name in MODEL_OPTIONS}

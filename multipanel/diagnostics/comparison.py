@@ -134,7 +134,7 @@ def _robust_test(consistent: Results, efficient: Results) -> TestResult:
     if not is_its_fixed_form:
         reason = (
             "with a robust covariance neither fit is efficient; use result.hausman() of a fit "
-            "with re() terms"
+            "with re() terms, or of a mean-group fit"
         )
         return TestResult(NAME, NULL, reason=reason)
     if efficient.cov_type == "nonrobust" and consistent.cov_type == "cluster":

@@ -9,6 +9,7 @@ from multipanel.estimators import (
     observation,
     ratios,
     selection,
+    slopes,
 )
 
 __all__ = [
@@ -20,4 +21,5 @@ __all__ = [
     "observation",
     "ratios",
     "selection",
+    "slopes",
 ]

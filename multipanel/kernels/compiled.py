@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from multipanel.arrays import Codes, Floats, Ints, Mask
-from multipanel.kernels import arrangements, peeling
+from multipanel.kernels import arrangements, peeling, unit_fits
 from multipanel.kernels.jit import (
     WIDTH,
     kernel,
@@ -28,6 +28,9 @@ PRIME = peeling.PRIME
 arrangement_moments = kernel(arrangements.moments_by_loops)
 peel = kernel(peeling.peel)
 propagate = kernel(peeling.propagate)
+unit_bases = lean_kernel(unit_fits.unit_bases_by_loops)
+unit_combinations = lean_kernel(unit_fits.unit_combinations_by_loops)
+unit_products = lean_kernel(unit_fits.unit_products_by_loops)
 
 
 def panel_width(n_columns: int) -> int:

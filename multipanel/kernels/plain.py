@@ -9,8 +9,16 @@ import numpy as np
 from multipanel.arrays import Codes, Floats, Ints, Mask
 from multipanel.kernels.arrangements import arrangement_moments
 from multipanel.kernels.peeling import PRIME, peel, propagate
+from multipanel.kernels.unit_fits import unit_bases, unit_combinations, unit_products
 
-__all__ = ["arrangement_moments", "peel", "propagate"]
+__all__ = [
+    "arrangement_moments",
+    "peel",
+    "propagate",
+    "unit_bases",
+    "unit_combinations",
+    "unit_products",
+]
 
 
 def panel_width(n_columns: int) -> int:

@@ -6,6 +6,7 @@ g' times its influence on the slopes (Balazsi, Matyas and Wansbeek, 2017, sectio
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -63,7 +64,6 @@ def infer_effects(
     contrast: Any,
     detail: bool,
 ) -> pd.DataFrame | TTestResult:
-    check_choice("constraint", constraint, (None, *RULES))
     recipes = covariances.sample.recipe.effects
     found = fitted_effects.find(covariances.sample.recipe, grouping)
     position = next((at for at in found if recipes[at].effect.kind == "fixed"), None)
@@ -72,7 +72,13 @@ def infer_effects(
             f"constraint= and contrast= are for fe() terms, and {recipes[found[0]].effect} is "
             "random. Leave them out to get its predictions."
         )
-    forms = Forms(covariances, position)
+    return infer_forms(Forms(covariances, position), constraint, contrast, detail)
+
+
+def infer_forms(
+    forms: Forms, constraint: str | None, contrast: Any, detail: bool
+) -> pd.DataFrame | TTestResult:
+    check_choice("constraint", constraint, (None, *RULES))
     constraints = None if constraint is None else constrain(forms.terms, constraint == "reference")
     if contrast is not None:
         return _contrast(forms, constraints, contrast)
@@ -117,6 +123,16 @@ class Forms:
         return np.vstack(
             [by_position[at].reshape(t.size, -1) for at, t in self._by_position.items()]
         )
+
+    @property
+    def estimates(self) -> Floats:
+        return self.stacked(self.covariances.fit.estimate.effects)
+
+    @property
+    def has_closed_form(self) -> bool:
+        covariances = self.covariances
+        is_classical = covariances.request.kind == "nonrobust" and covariances.is_efficient
+        return self.absorber.order[0] == 0 and is_classical
 
     @cached_property
     def regression(self) -> Regression:
@@ -187,8 +203,7 @@ class Forms:
 
 
 def _contrast(forms: Forms, constraints: Constraints | None, contrast: Any) -> TTestResult:
-    fit, name = forms.covariances.fit, forms.recipe.effect
-    estimates = forms.stacked(fit.estimate.effects)
+    estimates, name = forms.estimates, forms.recipe.effect
     form = np.zeros(estimates.shape)
     form[forms.span, 0] = _read_contrast(contrast, forms.recipe).ravel()
     form = form if constraints is None else constraints.adjoint(form)
@@ -243,7 +258,7 @@ def _read_contrast(contrast: Any, recipe: EffectRecipe) -> Floats:
 
 def _table(forms: Forms, constraints: Constraints, rule: str, detail: bool) -> pd.DataFrame:
     fit, recipe, span = forms.covariances.fit, forms.recipe, forms.span
-    values, constant = constraints.apply(forms.stacked(fit.estimate.effects))
+    values, constant = constraints.apply(forms.estimates)
     is_free = _is_free(forms, constraints)
     errors, notes = _errors(forms, constraints, is_free)
     shape, names = (len(recipe.levels), -1), recipe.design.names
@@ -275,13 +290,9 @@ def _errors(forms: Forms, constraints: Constraints, is_free: Mask) -> tuple[Floa
     if any(map(levels_of(forms.term).lie_inside, covariances.linked())):
         note = Note(f"No standard errors for {forms.recipe.effect}: {UNSEEN}.")
         return np.full(len(is_free), np.nan), [note]
-    n_solves, n_factored = len(wanted), forms.absorber.system.size
-    has_closed_form = (
-        covariances.request.kind == "nonrobust"
-        and covariances.is_efficient
-        and forms.absorber.order[0] == 0
-        and n_factored <= min(MOST_FACTORED, 10 * n_solves)
-    )
+    n_solves = len(wanted)
+    n_factored = forms.absorber.system.size if forms.has_closed_form else math.inf
+    has_closed_form = n_factored <= min(MOST_FACTORED, 10 * n_solves)
     if (n_factored / 10 if has_closed_form else n_solves) * len(forms.terms[0].codes) > MOST_WORK:
         raise LimitError(
             f"Standard errors of all {n_solves:,} effects are out of reach under this covariance "

@@ -16,9 +16,10 @@ from multipanel.estimators.estimate import Estimate, Likelihood, RowData, withou
 from multipanel.estimators.nonlinear.families import Family
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.options import Options
+from multipanel.estimators.slopes.records import UnitRows
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
-from multipanel.results import choices, fitted_effects, prediction
+from multipanel.results import choices, fitted_effects, prediction, unit_tables
 
 Value = TypeVar("Value")
 
@@ -88,12 +89,16 @@ class Fit:
             raise UnsupportedError(
                 f"Method {self.method} does not estimate effects. Use method='within'."
             )
+        if isinstance(rows := self.estimate.rows, UnitRows):
+            return self.once("effects", lambda: unit_tables.tabulate(rows.model, estimates))
         shares = self.estimate.level_shares
         return self.once(
             "effects", lambda: fitted_effects.tabulate(self.model._sample, estimates, shares)
         )
 
     def null_vectors(self) -> tuple[Floats | None, ...]:
+        if isinstance(rows := self.estimate.rows, UnitRows):
+            return self.once("null", lambda: unit_tables.null_vectors(rows.model))
         return self.once("null", lambda: fitted_effects.null_vectors(self.model._sample))
 
     def predict(self, data: Any, with_effects: bool, as_mean: bool = True) -> pd.Series:

@@ -17,6 +17,7 @@ from multipanel.errors import Note, check_choice, warn
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.observation.records import ObservationRows
 from multipanel.estimators.selection.records import SelectionDetails
+from multipanel.estimators.slopes.records import MeanGroupDetails, UnitDetails, UnitRows
 from multipanel.inference import restrictions as linear
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult
@@ -28,6 +29,8 @@ from multipanel.results import (
     influences,
     observations,
     selection,
+    unit_effects,
+    unit_means,
 )
 from multipanel.results.covariances import Covariances, paper_covariance, residual_df
 from multipanel.results.delta import delta_test
@@ -50,6 +53,9 @@ def make_results(fit: Fit, request: Request) -> Results:
         df_resid = residual_df(fit.estimate, request.style)
         return Results(fit, request, observations.mean_covariance(fit, request, rows), df_resid)
     request = families.settle_request(fit, request)
+    if isinstance(rows, UnitRows):
+        covariance = unit_means.unit_covariance(fit, request, rows)
+        return Results(fit, request, covariance, fit.estimate.statistics.df_resid)
     if joint := fit.rows("A covariance").joint:
         return Results(fit, request, *selection.joint_covariance(fit, request, joint))
     if influence := influences.influence_of(fit):
@@ -170,7 +176,7 @@ class Results:
         """The variance of the idiosyncratic error, or another family's dispersion."""
         if isinstance(self._fit.estimate, IndexEstimate):
             return self._fit.estimate.statistics.variance or 0.0
-        return self._fit.estimate.variances.get("residual", self.ssr / self.df_resid)
+        return self._fit.estimate.variances.get("residual", self.ssr / (self.df_resid or math.nan))
 
     @property
     def rsquared(self) -> float:
@@ -181,7 +187,7 @@ class Results:
     @property
     def rsquared_adj(self) -> float:
         df_total = self.nobs - self._fit.estimate.statistics.has_constant
-        return 1 - (1 - self.rsquared) * df_total / self.df_resid
+        return 1 - (1 - self.rsquared) * df_total / (self.df_resid or math.nan)
 
     @property
     def rsquared_within(self) -> float:
@@ -283,8 +289,15 @@ class Results:
         return delta_test(expressions, estimate.params, estimate.names, self._covariance)
 
     def hausman(self, robust: bool | None = None) -> TestResult:
-        """Test the random effects against fixed ones. It is robust if the fit's covariance is."""
+        """Test the random effects against fixed ones. It is robust if the fit's covariance is.
+
+        A mean-group fit is tested against the within fit, always by units or their clusters.
+        """
         robust = self.cov_type != "nonrobust" if robust is None else bool(robust)
+        if robust not in self._hausman and isinstance(rows := self._fit.estimate.rows, UnitRows):
+            with running(self._fit.threads):
+                test = unit_means.heterogeneity_test(self._fit, self._request, rows, robust)
+            self._hausman[robust] = test
         if robust not in self._hausman:
             covariances = Covariances.of(self._fit, self._request, "hausman()")
             with running(self._fit.threads):
@@ -338,6 +351,10 @@ class Results:
         tables = self._fit.effect_tables()
         if constraint is None and contrast is None:
             return fitted_effects.present(self._fit.recipe, tables, grouping, detail)
+        if isinstance(rows := self._fit.estimate.rows, UnitRows):
+            with running(self._fit.threads):
+                asked = constraint, contrast, detail
+                return unit_effects.infer_common(self._fit, self._request, rows, grouping, *asked)
         influences.refuse_influence(self._fit, "An effect's error")
         covariances = families.family_covariances(self._fit, self._request, "An effect's error")
         with running(self._fit.threads):
@@ -374,7 +391,8 @@ class Results:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of coefficients, the effects, the tests and every note."""
-        tests = [self._overall_test(), *([self.hausman()] if self.model.spec.random else [])]
+        has_hausman = self.model.spec.random or isinstance(self.details, MeanGroupDetails)
+        tests = [self._overall_test(), *([self.hausman()] if has_hausman else [])]
         tests += self._fit.estimate.tests + self._tests
         return summarize(self, self._fit, self._covariance, tests, alpha)
 
@@ -463,5 +481,7 @@ class Results:
 
     def _joint_test(self, restrictions: linear.Restrictions, use_f: bool) -> TestResult:
         estimate, covariance = self._fit.estimate, self._covariance
-        df = (covariance.df or self.df_resid) if use_f else None
+        details = self.details
+        free = details.n_units - 1 if isinstance(details, UnitDetails) else self.df_resid
+        df = (covariance.df or free) if use_f else None
         return linear.joint_test(restrictions, estimate.params, estimate.names, covariance, df)

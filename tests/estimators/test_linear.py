@@ -98,8 +98,7 @@ def test_averaged_slopes_leave_out_levels_without_a_slope():
     assert result.params["x"] == pytest.approx(np.mean(slopes))
     assert "leaves out 1 level" in result.notes[0]
     assert_allclose(result.effects("i")["x"], [np.nan, *slopes])
-    with pytest.raises(mp.UnsupportedError, match="method='within'"):
-        mp.fit("y ~ x + fe(x | i)", data)
+    assert mp.fit("y ~ x + fe(x | i)", data).method == "mean_group"
 
 
 @pytest.mark.parametrize("formula", ["y ~ x + z", "y ~ 0 + x", "y ~ 1"])

@@ -49,6 +49,9 @@ def arrangement_arguments():
 
 CASES = [
     ("arrangement_moments", arrangement_arguments()),
+    ("unit_bases", (STARTS[5:40], normal(N, 4), np.full(4, 1e-22), normal(N, 4), normal(34, 4, 4))),
+    ("unit_products", (STARTS[5:40], normal(N, 3), normal(N, 2), normal(34, 3, 2))),
+    ("unit_combinations", (STARTS[5:40], normal(N, 3), normal(34, 3, 2), normal(N, 2))),
     ("extremes", (keys(50, -9),)),
     ("merge_keys", (keys(9, -1), keys(7, -1), 7, keys(1))),
     ("tally", (CODES[0], KEEP, 11, np.zeros((LEVELS, 2), np.int32))),

@@ -1,0 +1,154 @@
+"""What the mean-group fits keep for their covariances, their tests and the caller."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from multipanel.arrays import Floats
+from multipanel.data.layout import Levels
+from multipanel.data.sample import Sample
+from multipanel.effects import Rank
+from multipanel.estimators.estimate import Estimate, Likelihood, RowData, Statistics
+from multipanel.estimators.problem import Problem, terms_of
+from multipanel.estimators.slopes.common_terms import EffectErrors
+from multipanel.estimators.slopes.heterogeneity import Comparison
+from multipanel.estimators.slopes.trimming import tail_index
+from multipanel.estimators.slopes.unit_model import UnitModel
+from multipanel.inference.scores import Scores
+
+NO_LIKELIHOOD = "An average of the units' estimates maximises no likelihood."
+POWERS = {"n^(1/2)": 1 / 2, "n^(1/3)": 1 / 3}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UnitRows(RowData):
+    """The scores have one row for each unit. ``comparison`` may be the reason why there is none."""
+
+    model: UnitModel
+    comparison: Comparison | str
+    effect_errors: EffectErrors | None = None
+
+    @property
+    def own_sample(self) -> Sample:
+        return self.model.sample
+
+
+@dataclass(frozen=True, eq=False)
+class ByUnit:
+    """A table whose labels are decoded only when someone asks for it."""
+
+    levels: Levels
+    values: Floats
+    columns: Sequence[object]
+
+    def frame(self) -> pd.DataFrame:
+        return pd.DataFrame(self.values, self.levels.labels(), list(self.columns), copy=True)
+
+
+@dataclass(frozen=True, eq=False)
+class UnitDetails:
+    """``n_units`` counts the units that enter the estimates, and gives F tests their df."""
+
+    n_units: int
+
+
+@dataclass(frozen=True, eq=False)
+class MeanGroupDetails(UnitDetails):
+    """``trimmed_share`` is that of the units with less than full weight.
+
+    ``trim_exponent`` is the trimmed mean group's, as given or estimated.
+    """
+
+    trimmed_share: float
+    trim_exponent: float | None
+    _params: ByUnit = field(repr=False)
+    _shares: Floats = field(repr=False)
+    _log_determinants: Floats = field(repr=False)
+
+    @property
+    def unit_params(self) -> pd.DataFrame:
+        """Each unit's own estimates of the coefficients that are averaged, before any trimming."""
+        return self._params.frame()
+
+    @property
+    def unit_weights(self) -> pd.Series:
+        """The units' weights in the mean, which add up to 1."""
+        return pd.Series(self._shares, self._params.levels.labels(), name="weight", copy=True)
+
+    @property
+    def tail_index(self) -> float:
+        """Of 1/det(X'X), from its √n largest values. Up to 2, the units' slopes lack a variance."""
+        return tail_index(self._log_determinants, 1 / 2)[0]
+
+    @property
+    def tail_indices(self) -> pd.DataFrame:
+        """That index and its standard error, by the number of values that it rests on."""
+        rows = [tail_index(self._log_determinants, power) for power in POWERS.values()]
+        return pd.DataFrame(rows, list(POWERS), ["estimate", "std_error"])
+
+
+def root_of_moves(moves: Floats) -> Floats:
+    """A root of their sum of outer products that has an inverse even where that has none."""
+    matrix = moves.T @ moves
+    scales = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    root: Floats = scales[:, None] * vectors * np.sqrt(values.clip(min=1e-13))
+    return root
+
+
+def unit_scores(moves: Floats, root: Floats) -> Scores:
+    return Scores(moves, np.ones(len(moves)), np.asarray(np.linalg.inv(root)))
+
+
+def unit_estimate(
+    model: UnitModel,
+    params: dict[str, float],
+    moves: Floats,
+    residuals: Floats,
+    counts: tuple[Rank, int],
+    comparison: Comparison | str,
+    effect_errors: EffectErrors | None = None,
+) -> Estimate:
+    """An estimate that cannot yet predict. ``moves`` has a column for each known parameter.
+
+    ``counts`` are the rank of what the fe() terms fit, and the number of common slopes.
+    """
+    sample, root = model.sample, root_of_moves(moves)
+    outcome, sizes = sample.values[:, -1], Problem.of(sample).magnitudes
+    has_constant = sample.recipe.design.has_intercept or any(e.intercept for e in sample.spec.fixed)
+    statistics = Statistics(
+        nobs=sample.nobs,
+        n_slopes=counts[1],
+        effects_rank=counts[0],
+        ssr=float(np.einsum("r,r->", residuals, residuals)),
+        tss=float((sizes.centred if has_constant else sizes.raw)[-1]),
+        has_constant=has_constant,
+        rsquared_within=math.nan,
+        log_weights=0.0,
+    )
+    rows = UnitRows(
+        outcome,
+        residuals,
+        unit_scores(moves, root),
+        list(range(len(root))),
+        tuple(terms_of(sample).values()),
+        sample.offset,
+        model=model,
+        comparison=comparison,
+        effect_errors=effect_errors,
+    )
+    return Estimate(
+        names=tuple(params),
+        params=np.array(list(params.values())),
+        root=root,
+        statistics=statistics,
+        rows=rows,
+        fitted_params=None,
+        effects=None,
+        likelihood=Likelihood(math.nan, len(root), obstacle=NO_LIKELIHOOD),
+    )
