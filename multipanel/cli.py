@@ -97,7 +97,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "cov-type": (
         str,
         "nonrobust, HC0 to HC3, groupwise, cluster, CR2, CR3, bootstrap, dyadic, newey_west, "
-        "driscoll_kraay or conley",
+        "driscoll_kraay, conley or paper",
     ),
     "cov-kwds": (_pairs, "the covariance's keywords: maxlags=2, or method=wild,reps=999"),
     "cluster": (str, "the clusters: i:j, or 'i + t'"),
@@ -118,6 +118,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "first-stage": (str, "the first stage of a control function: linear or probit"),
     "bias-correction": (str, "analytic or jackknife"),
     "bias-lags": (int, "the lags of the analytic correction of a dynamic logit or probit"),
+    "preliminary": (_truth, "true gives the first term of mean_observation's series"),
     "max-sets": (int, "the most boxes that a conditional logit uses"),
     "tol": (float, "the solver's tolerance"),
     "maxiter": (int, "the solver's most iterations"),

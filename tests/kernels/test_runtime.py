@@ -64,7 +64,10 @@ def test_fit_after_a_fork(data):
         assert pool.apply_async(numbers, [data]).get(300) == expected
 
 
-def test_interrupt_stops_the_fit_and_its_threads(data, monkeypatch):
+def test_interrupt_stops_the_fit_and_its_threads(data, monkeypatch, request):
+    # A shell's background jobs start with the signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     products, product = [], ReducedSystem.product
 
     def interrupting(system, panel):

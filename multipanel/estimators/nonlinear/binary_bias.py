@@ -46,12 +46,21 @@ def correct(fit: IndexFit, lags: int | None) -> Correction:
     if lags:
         shares += _feedback(fit, terms, lags)
     bias = (fit.weights * shares) @ fit.columns[:, :-1]
-    notes = []
+    step, notes = fit.root @ (fit.root.T @ bias), []
+    # What the correction leaves is smaller than it by about the rows for each effect.
+    in_errors = float(np.max(np.abs(step) / np.linalg.norm(fit.root, axis=1), initial=0.0))
     if (rows := min(sample.nobs / term.size for term in terms)) < FEWEST_ROWS:
         notes.append(
             Note(
                 f"The bias correction needs large groups, and a term has only {rows:.1f} rows "
                 "for each effect. Some bias remains."
+            )
+        )
+    elif in_errors > rows / 2:
+        notes.append(
+            Note(
+                f"The bias correction moves an estimate by {in_errors:.1f} standard errors. With "
+                f"{rows:.1f} rows for each effect, the bias that remains can still distort tests."
             )
         )
     if not lags and (lagged := lagged_outcomes(sample.spec)):
@@ -62,9 +71,7 @@ def correct(fit: IndexFit, lags: int | None) -> Correction:
             )
         )
     description = f"analytic, with {count_of(lags, 'lag')}" if lags else "analytic"
-    return Correction(
-        fit.coefficients.params + fit.root @ (fit.root.T @ bias), description, tuple(notes)
-    )
+    return Correction(fit.coefficients.params + step, description, tuple(notes))
 
 
 def own_leverage(fit: IndexFit) -> Floats:

@@ -45,12 +45,7 @@ def correct(screened: Screened, stopping: Stopping) -> Correction:
     )
     kept = fit.problem.kept
     corrected = np.where(np.isnan(params[kept]), fit.coefficients.params, corrected[kept])
-    rows = fit.sample.nobs / max(term.size for term in fit.problem.terms)
-    text = (
-        "The jackknife overshoots in small panels, and the standard errors leave out the noise "
-        f"that it adds. A term here has {rows:,.1f} rows for each effect."
-    )
-    notes += (Note(text, quiet=rows >= MANY_ROWS),)
+    notes += (overshoot_note(fit.sample),)
     if not converged:
         notes += (
             Note(
@@ -134,3 +129,12 @@ def _halve(index: Term) -> tuple[Mask, Mask]:
 def _share_cut(term: Term, halves: tuple[Mask, Mask]) -> float:
     first, second = (np.bincount(term.codes[half], minlength=term.n_levels) > 0 for half in halves)
     return float(np.mean(first & second))
+
+
+def overshoot_note(sample: Sample) -> Note:
+    rows = sample.nobs / max(term.size for term in terms_of(sample).values())
+    text = (
+        "The jackknife overshoots in small panels, and the standard errors leave out the noise "
+        f"that it adds. A term here has {rows:,.1f} rows for each effect."
+    )
+    return Note(text, quiet=rows >= MANY_ROWS)

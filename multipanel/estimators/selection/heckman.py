@@ -15,7 +15,7 @@ from multipanel.errors import IdentificationError, MultipanelError, Note, Unsupp
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature
 from multipanel.estimators.nonlinear.binomial import Binomial, Logit
-from multipanel.estimators.nonlinear.jackknife import plan_splits
+from multipanel.estimators.nonlinear.jackknife import overshoot_note, plan_splits
 from multipanel.estimators.registry import register
 from multipanel.estimators.selection.first_stage import FirstStage, Mills, short_panel_notes
 from multipanel.estimators.selection.records import (
@@ -69,7 +69,7 @@ def fit_heckman(sample: Sample, options: CorrectedOptions) -> Estimate:
         params, halved, converged = _jackknife(step, options)
         step, facts = step.at(params), [("Bias correction", f"jackknife, with halves of {halved}")]
         text = "A half of the jackknife did not converge, so it is not reliable. Raise maxiter=."
-        notes = [] if converged else [Note(text)]
+        notes = [overshoot_note(first.screened.fit.sample), *([] if converged else [Note(text)])]
     plain, slope = step.plain(), float(step.params[-1])
     sigma = error_deviation(plain, mills, sample.weights)
     if abs(slope) > sigma:

@@ -243,3 +243,13 @@ def test_partial_effects_by_the_delta_method_on_dummies(name):
     found = result.get_margeff()
     assert_allclose(found.margeff, averages(twin.params), 1e-6)
     assert_allclose(found.margeff_se, linalg.norm(sums, axis=0), 1e-5)
+
+
+@pytest.mark.parametrize(("shape", "warns"), [((60, 60, 10), True), ((8, 8, 40), False)])
+def test_a_correction_of_many_standard_errors_warns(shape, warns):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(np.indices(shape).reshape(3, -1).T, columns=list("ijt"))
+    data["x"] = rng.normal(size=len(data))
+    data["y"] = rng.normal(data.x) > 0
+    result = mp.fit("y ~ x + fe(i:j)", data, family="probit", bias_correction="analytic")
+    assert any("bias that remains" in note for note in result.notes) == warns

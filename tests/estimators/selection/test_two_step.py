@@ -108,6 +108,7 @@ def test_jackknife(data):
     assert_allclose(result.details.uncorrected, whole.params)
     assert any("not corrected" in n for n in whole.notes)
     assert not any("not corrected" in n for n in result.notes)
+    assert any("overshoots" in n for n in result.notes)
     assert_allclose(result.predict(data)[result.resid.index], result.fittedvalues, atol=1e-7)
 
 
