@@ -136,7 +136,7 @@ class Model:
         return registry.choose(method, self._features).fit(sample, options)
 
     def _run(self, plan: Plan, notes: tuple[Note, ...] = ()) -> Results:
-        estimate = plan.estimator.fit(self._sample, plan.options)
+        estimate = plan.estimator.fit(self._sample, plan.options.with_clusters(plan.request.groups))
         result = self._result(plan, with_first_stage(self, plan, estimate), notes)
         warn(result._notes)
         return result

@@ -70,6 +70,7 @@ def _needs_all_rows(
     given = (options.weights, np.ndim(options.trials) or None, request.time, *request.groups)
     return (
         bool(called & syntax.PANEL)
+        or any(spec.lag_instruments for spec in specs)
         or options.subset is not None
         or any(not isinstance(value, str | Grouping | None) for value in given)
         or any(is_column(value, n_rows) for value in options.context.values())

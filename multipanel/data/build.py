@@ -148,9 +148,11 @@ def build_sample(
         for e in effects
     )
     index = workspace.index
-    if any(syntax.functions_in(variable.expression) & syntax.SHIFTS for variable in values):
+    if spec.lag_instruments or any(
+        syntax.functions_in(v.expression) & syntax.SHIFTS for v in values
+    ):
         index = replace(index, period=workspace.periods("lag()")[1])
-    used = {_name_of(node) for v in values for node in syntax.walk(v.expression)}
+    used = {_name_of(node) for v in spec.variables() for node in syntax.walk(v.expression)}
     grouped_by = {name for grouping in layout.factors for name in grouping.columns}
     context = {
         name: value
@@ -217,12 +219,15 @@ def _floats(value: Value) -> Floats:
 
 
 def _evaluate(spec: ModelSpec, evaluator: Evaluator) -> dict[Variable, Value]:
+    """The variables of gmm() are only checked, since a row does not need its own value of them."""
+    for block in spec.lag_instruments:
+        evaluator.numbers(block.variable)
     numeric = {spec.outcome, *(offset.variable for offset in spec.offsets)}
     return {
         variable: Numbers(evaluator.numbers(variable))
         if variable in numeric
         else evaluator.variable(variable)
-        for variable in dict.fromkeys(spec.variables())
+        for variable in dict.fromkeys(replace(spec, lag_instruments=()).variables())
     }
 
 

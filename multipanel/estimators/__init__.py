@@ -2,6 +2,7 @@
 
 from multipanel.estimators import (
     conditional,
+    dynamic,
     integrated,
     linear,
     mixed,
@@ -14,6 +15,7 @@ from multipanel.estimators import (
 
 __all__ = [
     "conditional",
+    "dynamic",
     "integrated",
     "linear",
     "mixed",

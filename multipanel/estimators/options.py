@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -30,6 +30,10 @@ class Options:
             raise OptionError(f"tol={self.tol!r} must lie between 0 and 1. The default is 1e-8.")
         if self.rng is not None:
             self.generator()
+
+    def with_clusters(self, groups: tuple[Any, ...]) -> Self:
+        """The options of one run, for a method whose estimates depend on the clusters."""
+        return self
 
     @property
     def stopping(self) -> Stopping:

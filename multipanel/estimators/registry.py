@@ -70,7 +70,7 @@ class Estimator:
 
     @property
     def option_names(self) -> list[str]:
-        return [field.name for field in fields(self.options)]
+        return [field.name for field in fields(self.options) if not field.name.startswith("_")]
 
     def read_options(self, given: Mapping[str, Any], elsewhere: Iterable[str]) -> Options:
         """``elsewhere`` names the options that the caller takes itself, for the error message."""

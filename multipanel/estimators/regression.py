@@ -13,7 +13,8 @@ from multipanel.errors import IdentificationError, Note, count_of
 from multipanel.estimators.estimate import Estimate, RowData, Statistics
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Partialled, Problem
-from multipanel.formula import Effect, ModelSpec, syntax
+from multipanel.formula import Effect, ModelSpec
+from multipanel.formula.readings import outcome_readings
 from multipanel.inference.scores import Scores
 from multipanel.kernels import operations
 
@@ -160,13 +161,11 @@ def not_converged(iterations: int) -> Note:
 
 def lagged_outcomes(spec: ModelSpec) -> list[str]:
     """The regressors that are built from the outcome of another period."""
-    outcome = spec.outcome.expression
     return [
         product.name
         for product in spec.regressors
         for variable in product.variables
-        if syntax.functions_in(variable.expression) & syntax.SHIFTS
-        and outcome in syntax.walk(variable.expression)
+        if any(reading.is_shifted for reading in outcome_readings(spec.outcome, variable))
     ]
 
 
@@ -180,6 +179,8 @@ def dynamic_notes(sample: Sample, always: bool = False) -> tuple[Note, ...]:
         Note(
             f"{lagged[0]} is built from the outcome, so beside effects that last over {time} the "
             "estimates are biased in short panels (Nickell, 1981)."
+            + " method='difference_gmm' is not."
+            * (sample.recipe.family is None)
         ),
     )
 

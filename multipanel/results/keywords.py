@@ -105,7 +105,7 @@ def settle_groups(kind: str, groups: tuple[Any, ...], spec: ModelSpec) -> tuple[
     """The groups as given, or else those that the formula implies."""
     if kind in ("newey_west", "groupwise") and len(groups) > 1:
         raise OptionError(f"cov_type={kind!r} takes one grouping. Write 'i:j' for pairs.")
-    if kind in CLUSTERED and not groups:
+    if kind in CLUSTERED and not groups and not spec.lag_instruments:
         groups = tuple(dict.fromkeys(effect.grouping for effect in spec.random))
         if not groups:
             ways = ", or 'i + t' for two ways" * (kind in ("cluster", "CR3"))

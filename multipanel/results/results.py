@@ -14,6 +14,7 @@ from scipy.linalg import block_diag
 from multipanel.arrays import Floats
 from multipanel.data.design import INTERCEPT
 from multipanel.errors import Note, check_choice, warn
+from multipanel.estimators.dynamic.records import DynamicRows
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.observation.records import ObservationRows
 from multipanel.estimators.selection.records import SelectionDetails
@@ -34,6 +35,7 @@ from multipanel.results import (
 )
 from multipanel.results.covariances import Covariances, paper_covariance, residual_df
 from multipanel.results.delta import delta_test
+from multipanel.results.dynamic import DynamicInference
 from multipanel.results.effect_inference import infer_effects
 from multipanel.results.fit import Fit, FittedModel
 from multipanel.results.hausman import regression_test
@@ -46,6 +48,9 @@ from multipanel.results.tables import Summary
 def make_results(fit: Fit, request: Request) -> Results:
     if request.kind == "paper":
         return Results(fit, request, paper_covariance(fit), fit.estimate.statistics.df_resid)
+    if isinstance(fit.estimate.rows, DynamicRows):
+        fit, found, tests = DynamicInference.of(fit, request).report()
+        return Results(fit, request, found, fit.estimate.statistics.df_resid, _tests=tests)
     if (own := conditional.own_covariance(fit, request)) is not None:
         return Results(fit, request, own, fit.estimate.statistics.df_resid)
     if isinstance(rows := fit.estimate.rows, ObservationRows):

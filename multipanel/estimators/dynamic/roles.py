@@ -1,0 +1,157 @@
+"""Which regressors instrument themselves, and which lags instrument the others."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from multipanel.data.design import DesignColumn
+from multipanel.data.panel import PanelIndex
+from multipanel.data.sample import Recipe
+from multipanel.errors import Note, OptionError, UnsupportedError
+from multipanel.formula import Grouping, ModelSpec, Pair, Variable, syntax
+from multipanel.formula.readings import Across, columns_in, outcome_readings, readings, unshifted
+from multipanel.formula.spec import LagInstruments
+from multipanel.formula.tokens import quote
+
+USER = "Dynamic GMM"
+# The error of the period before is in a difference, and so is the outcome of that period.
+FIRST_VALID_LAG = 2
+
+
+def unit_of(index: PanelIndex) -> Grouping:
+    time = index.require_time(USER)
+    if index.unit is None:
+        raise OptionError(f"{USER} needs units as well as a time. Pass index=['i', {time!r}].")
+    return index.unit
+
+
+def with_default_lags(spec: ModelSpec, index: PanelIndex) -> ModelSpec:
+    """Add ``gmm(y, 2:)``, ``gmm(rev(y), 2:)`` and the like for regressors that lack their own."""
+    unit_of(index)
+    covered = {across for b in spec.lag_instruments for across in _sources(spec, b.variable)}
+    variables = (variable for product in spec.regressors for variable in product.variables)
+    wanted = (across for v in variables if is_from_outcome(spec, v) for across in _sources(spec, v))
+    added = tuple(
+        LagInstruments(_wrapped(spec.outcome, across), FIRST_VALID_LAG, None)
+        for across in dict.fromkeys(wanted)
+        if across not in covered
+    )
+    if not spec.lag_instruments + added:
+        raise UnsupportedError(
+            f"{USER} needs lags as instruments. Add lag({spec.outcome}) as a regressor, or a term "
+            "such as gmm(x, 2:)."
+        )
+    return replace(spec, lag_instruments=spec.lag_instruments + added)
+
+
+def is_from_outcome(spec: ModelSpec, variable: Variable) -> bool:
+    """Whether it holds the outcome of another period, of the reverse flow or of a neighbour."""
+    return any(r.is_shifted or r.across for r in outcome_readings(spec.outcome, variable))
+
+
+def _sources(spec: ModelSpec, variable: Variable) -> list[Across]:
+    return [reading.across for reading in outcome_readings(spec.outcome, variable)]
+
+
+def _wrapped(variable: Variable, across: Across) -> Variable:
+    for function, others in reversed(across):
+        names = "".join(f", {quote(o.name)}" for o in others if isinstance(o, syntax.Name))
+        call = syntax.Call(function, (variable.expression, *others))
+        variable = Variable(call, f"{function}({variable}{names})")
+    return variable
+
+
+def _variables(column: DesignColumn) -> list[Variable]:
+    return [piece.variable for piece, _ in column.parts]
+
+
+def _holds(variable: Variable, block: LagInstruments) -> bool:
+    return unshifted(block.variable.expression) in syntax.walk(unshifted(variable.expression))
+
+
+def _places(variable: Variable) -> set[tuple[str, Across]]:
+    return {(reading.column, reading.across) for reading in readings(variable.expression)}
+
+
+def exogenous_columns(recipe: Recipe, spec: ModelSpec) -> list[int]:
+    """A square or a product is no more exogenous than the variable in it."""
+    columns = recipe.design.columns
+    outside_brackets = recipe.instruments.n_exogenous if recipe.instruments else len(columns)
+    return [
+        at
+        for at, column in enumerate(columns[:outside_brackets])
+        if not any(
+            is_from_outcome(spec, v) or any(_holds(v, block) for block in spec.lag_instruments)
+            for v in _variables(column)
+        )
+    ]
+
+
+def period_dummies(recipe: Recipe) -> list[int]:
+    return [
+        at
+        for at, column in enumerate(recipe.design.columns)
+        if column.parts
+        and all(
+            piece.levels is not None
+            and columns_in(piece.variable.expression) == {recipe.index.time}
+            for piece, _ in column.parts
+        )
+    ]
+
+
+def nearest_lags(recipe: Recipe, spec: ModelSpec) -> ModelSpec:
+    """Keep, of each gmm() term, one lag for each regressor that it stands for."""
+
+    def shortened(block: LagInstruments) -> LagInstruments:
+        count = sum(
+            any(_places(v) == _places(block.variable) for v in _variables(column))
+            for column in recipe.design.columns
+        )
+        last = block.first + max(count, 1) - 1
+        return replace(block, last=last if block.last is None else min(last, block.last))
+
+    return replace(spec, lag_instruments=tuple(map(shortened, spec.lag_instruments)))
+
+
+def has_reciprocity(spec: ModelSpec) -> bool:
+    products = [*spec.regressors, *(p for block in spec.instrumented for p in block.endogenous)]
+    return any(
+        function == "rev"
+        for product in products
+        for variable in product.variables
+        for across in _sources(spec, variable)
+        for function, _ in across
+    )
+
+
+def default_clusters(spec: ModelSpec, index: PanelIndex) -> Grouping:
+    """Under reciprocity, each direction's regressors hold the other direction's errors."""
+    unit = unit_of(index)
+    return Grouping((Pair(*unit.columns[:2]),)) if has_reciprocity(spec) else unit
+
+
+def role_notes(recipe: Recipe, spec: ModelSpec, transform: str) -> Iterator[Note]:
+    for block in spec.lag_instruments:
+        lags = [reading.lag for reading in outcome_readings(spec.outcome, block.variable)]
+        if lags and min(lags) + block.first < FIRST_VALID_LAG:
+            yield Note(
+                f"{block} holds outcomes that are correlated with the transformed error, so the "
+                f"estimates are inconsistent. Start at lag {FIRST_VALID_LAG - min(lags)}."
+            )
+    for product in dict.fromkeys(p for block in spec.instrumented for p in block.instruments):
+        lags = [r.lag for v in product.variables for r in outcome_readings(spec.outcome, v)]
+        if lags and (min(lags) < FIRST_VALID_LAG or transform == "fod"):
+            yield Note(
+                f"Once it is transformed, the instrument {product} holds outcomes that are "
+                "correlated with the error, so the estimates are inconsistent. Use gmm() for it."
+            )
+    for at in exogenous_columns(recipe, spec):
+        column = recipe.design.columns[at]
+        for block in spec.lag_instruments:
+            if any(_places(v) == _places(block.variable) for v in _variables(column)):
+                yield Note(
+                    f"{column.name} is taken as strictly exogenous, since {block} is about another "
+                    "function of its columns. If it is not, give it a gmm() term of its own."
+                )
