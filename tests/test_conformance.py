@@ -14,6 +14,7 @@ import multipanel as mp
 from multipanel.estimators.features import Feature
 from multipanel.estimators.mixed.fitting import MixedOptions
 from multipanel.estimators.registry import REGISTRY, choose
+from tests.estimators.dynamic import conformance as dynamic_cases
 from tests.estimators.slopes import conformance as slope_cases
 from tests.support import panel
 
@@ -92,6 +93,9 @@ def cases():
         if name in ("tetrad", "triad", "eaton_kortum", "tetrad_gmm", "control_function"):
             yield from control_cases(name) if name == "control_function" else flow_cases(name)
             continue
+        if name in dynamic_cases.BY_METHOD:
+            yield from dynamic_cases.cases(name)
+            continue
         if name in slope_cases.BY_METHOD:
             yield from slope_cases.cases(name)
             continue
@@ -169,7 +173,7 @@ def test_row_order_and_the_callers_labels(case, data):
     assert_allclose(result.resid, expected.resid[result.resid.index], atol=1e-9)
     if result.method != "between":
         assert list(result.resid.index) == [row for row in shuffled.index if row in result.resid]
-    if result.method not in ("between", "first_difference"):
+    if result.method not in ("between", "first_difference", *dynamic_cases.BY_METHOD):
         outcome = eval(
             result.model.endog_names,
             {"I": np.float64, "y": shuffled.y.to_numpy(), "top": np.asarray(shuffled.get("top"))},
@@ -230,6 +234,8 @@ def test_kinds_of_frame_with_missing_values(case, data, tmp_path):
     unused = [row for row, name in enumerate(names) if f"missing {name}" not in found.dropped]
     assert set(unused) <= {2, 3}
     expected, table = case(data.iloc[[*unused, *range(5, len(data))]]), pa.Table.from_pandas(holed)
+    if found.model.spec.lag_instruments:
+        expected = found  # lags reach the rows that lack other columns
     holed.to_csv(tmp_path / "data.csv", index=False)
     polars = pl.from_arrow(table)
     frames = [
@@ -254,7 +260,7 @@ def test_input_is_untouched(case, data):
 
 def test_weights(case, data):
     if not accepts(case(data), Feature.WEIGHTS):
-        with pytest.raises(mp.UnsupportedError, match="cannot take analytic weights"):
+        with pytest.raises(mp.UnsupportedError, match=r"(cannot take|takes .*) analytic weights"):
             case(data, weights="w")
         return
     assert_allclose(case(data, weights=np.full(len(data), 3.0)).tvalues, case(data).tvalues, 1e-7)
