@@ -16,9 +16,12 @@ from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Rank, Solution, Stopping, Term
 from multipanel.effects.absorber import evaluate
 from multipanel.errors import IdentificationError, Note
+from multipanel.estimators.least_squares import least_squares
 from multipanel.estimators.problem import Partialled, Problem, partial_out
 from multipanel.estimators.regression import not_converged, regressor_notes
+from multipanel.estimators.slopes import periods
 from multipanel.estimators.slopes.batches import Units
+from multipanel.estimators.slopes.periods import PeriodAbsorber
 from multipanel.estimators.slopes.screening import not_identified
 from multipanel.estimators.slopes.unit_model import UnitModel
 from multipanel.formula import Effect
@@ -123,17 +126,22 @@ class Partial:
     problem: Problem
     terms: dict[Effect, Term]
     partialled: Partialled
+    absorber: Absorber | PeriodAbsorber
     stopping: Stopping
 
     @classmethod
     def of(cls, model: UnitModel, own: Term, stopping: Stopping) -> Partial:
         problem, terms = model.problem(model.common), {model.effect: own, **model.others}
-        return cls(model, problem, terms, partial_out(problem, terms, stopping), stopping)
-
-    @property
-    def absorber(self) -> Absorber:
-        assert self.partialled.absorber is not None
-        return self.partialled.absorber
+        others, sizes = list(model.others.values()), problem.magnitudes
+        if own.slopes is model.basis.loadings and periods.suits(model.basis, others):
+            absorber = PeriodAbsorber(model.basis, others[0])
+            solution = absorber.absorb(problem.values, stopping)
+            fit = least_squares(solution.residuals, None, sizes.floor, noise=sizes.noise)
+            partialled = Partialled(tuple(terms), None, solution, fit)
+            return cls(model, problem, terms, partialled, absorber, stopping)
+        partialled = partial_out(problem, terms, stopping)
+        assert partialled.absorber is not None
+        return cls(model, problem, terms, partialled, partialled.absorber, stopping)
 
     @property
     def df_resid(self) -> int:
@@ -193,6 +201,8 @@ def open_slopes(step: Partial) -> Mask:
         if size := np.sqrt(squares / step.problem.nobs):
             drifts.append(partialled.solution.coefficients[0] @ factors[:, None] / size)
     basis, own = model.basis, slice(model.n_nuisance, None)
+    if all(np.abs(drift[:, own]).max(initial=0.0) < DRIFT / 10 for drift in drifts):
+        return np.zeros((len(model.units), len(model.averaged)), bool)
     moved = basis.coefficients(np.concatenate(drifts, axis=2))[:, own]
     lengths = np.linalg.norm(basis.transform[:, own], axis=2) * np.sqrt(model.units.counts)[:, None]
     is_open: Mask = np.abs(moved).max(axis=2, initial=0.0) > DRIFT * lengths
