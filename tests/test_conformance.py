@@ -234,7 +234,7 @@ def test_kinds_of_frame_with_missing_values(case, data, tmp_path):
     unused = [row for row, name in enumerate(names) if f"missing {name}" not in found.dropped]
     assert set(unused) <= {2, 3}
     expected, table = case(data.iloc[[*unused, *range(5, len(data))]]), pa.Table.from_pandas(holed)
-    if found.model.spec.lag_instruments:
+    if found.model.spec.lag_instruments or found.method == "mean_group_iv":
         expected = found  # lags reach the rows that lack other columns
     holed.to_csv(tmp_path / "data.csv", index=False)
     polars = pl.from_arrow(table)

@@ -57,6 +57,13 @@ def _with_slopes(study: Study) -> list[str]:
     return list(dict.fromkeys(str(e.grouping) for e in study.result.model.spec.effects if e.slopes))
 
 
+def _averaged(study: Study) -> list[str]:
+    spec = study.result.model.spec
+    return list(
+        dict.fromkeys(str(e.grouping) for e in spec.fixed if {*e.slopes} & {*spec.regressors})
+    )
+
+
 def _dimensions(study: Study) -> list[str]:
     """The unit and the time, or without an index the groupings of the effects."""
     index = study.result._fit.recipe.index
@@ -81,6 +88,7 @@ CHECKS = [
     Check("lm: ghm", partial(lm_test, kind="ghm")),
     Check("lr", lr_test, _random, is_costly=True),
     Check("slopes", slopes_test, _with_slopes, is_costly=True),
+    Check("slopes: delta_adjusted", partial(slopes_test, kind="delta_adjusted"), _averaged),
     Check("poolability", poolability_test, _dimensions, is_costly=True),
     _serial("wooldridge", is_costly=False),
     _serial("breusch_godfrey"),

@@ -11,6 +11,7 @@ from scipy import special
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from multipanel.arrays import Floats
+from multipanel.diagnostics import dispersion
 from multipanel.diagnostics.null_model import (
     NotApplicable,
     Study,
@@ -66,13 +67,15 @@ def slopes(
 
     ``kind="gls"`` is the fall in the GLS criterion, ``"ols"`` the Wald test on the levels' own
     regressions, and ``"swamy"`` that of Swamy (1970), with a variance of the error for each level.
+    ``"delta"`` and ``"delta_adjusted"`` standardise that for many short levels (Pesaran and
+    Yamagata, 2008). They test the slopes alone, and take all other effects as fixed.
 
     >>> import multipanel as mp
     >>> result = mp.fit("y ~ x1 + x2 + re(1 + x1 | i) + re(j:t)", mp.datasets.simulate())
     >>> mp.diagnostics.slopes(result, "i").df
     38
     """
-    check_choice("kind", kind, NAMES)
+    check_choice("kind", kind, NAMES | dispersion.NAMES)
     check_alpha(alpha)
     study = Study(result)
     if not isinstance(terms, list | tuple):
@@ -92,6 +95,9 @@ def slopes_test(
     tested = _default(study) if text is None else read_groupings(text, "terms")
     if not tested:
         raise OptionError("Name the grouping whose levels may differ, such as 'i' or 'i:j'.")
+    if kind in dispersion.NAMES:
+        with running(study.result._fit.threads):
+            return dispersion.delta_test(study, tested, kind)
     null = f"the coefficients do not vary over {' + '.join(g.name for g in tested)}"
     try:
         with running(study.result._fit.threads):

@@ -141,6 +141,8 @@ class Study:
         assert isinstance(model, Model)
         if other := model._features - LINEAR:
             raise NotApplicable(f"it is for linear models without {listed(other, ' or ')}")
+        if self.result.method == "mean_group_iv":
+            raise NotApplicable("it rests on least squares, and this fit on instruments")
         problem, options = Problem.of(self.sample), self.result._fit.options
         if isinstance(options, MixedOptions) and options.mundlak:
             problem = replace(Mixed.of(self.sample, options).problem, memo={})

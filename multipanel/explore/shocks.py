@@ -11,6 +11,7 @@ import pandas as pd
 from multipanel.arrays import Floats, Ints, Mask
 from multipanel.data.evaluator import Evaluator
 from multipanel.data.flows import flow_columns, shared_codes
+from multipanel.data.replay import replayed_columns
 from multipanel.data.sample import Recipe
 from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
@@ -20,7 +21,6 @@ from multipanel.explore.grid import Axis, describe_cell, read_axis, rows_by_cell
 from multipanel.explore.identification import check_estimable, check_same_groups, feedback_notes
 from multipanel.formula import Variable, syntax
 from multipanel.kernels.runtime import check_memory
-from multipanel.results.prediction import replayed_columns
 from multipanel.results.results import Results
 
 USER = "mp.counterfactual"

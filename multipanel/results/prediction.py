@@ -11,16 +11,15 @@ import pandas as pd
 from multipanel.arrays import Floats, Ints, Mask
 from multipanel.data import keys
 from multipanel.data.build import read_trials, sum_offsets
-from multipanel.data.columns import Numbers, as_labels
 from multipanel.data.design import Design, Values
-from multipanel.data.evaluator import Categories, Evaluator, Value
+from multipanel.data.evaluator import Categories, Evaluator
+from multipanel.data.replay import replayed_values
 from multipanel.data.sample import EffectRecipe, Recipe
 from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, Note, count_of, warn
 from multipanel.estimators.nonlinear.screening import NEVER, Limits
 from multipanel.estimators.nonlinear.separation import MOVED
-from multipanel.formula import Variable
 
 ESTIMABLE = 1e-5
 
@@ -43,7 +42,7 @@ def predict(
     workspace = Workspace(Source(data), recipe.index)
     n_rows = workspace.source.n_rows
     designs = [recipe.design, *(effect.design for effect in recipe.effects if effects is not None)]
-    values = _evaluate(
+    values = replayed_values(
         recipe, designs, Evaluator(workspace, recipe.context, dict(recipe.state), is_replay=True)
     )
     offset = sum_offsets(recipe.spec, values)
@@ -88,15 +87,6 @@ def trials(recipe: Recipe, data: Any) -> Floats | float:
     return read_trials(workspace, recipe.trials)[1]
 
 
-def replayed_columns(recipe: Recipe, workspace: Workspace) -> Iterator[Floats]:
-    """Each regressor on all rows of some data, and then the offset."""
-    evaluator = Evaluator(workspace, recipe.context, dict(recipe.state), is_replay=True)
-    values, n_rows = _evaluate(recipe, [recipe.design], evaluator), workspace.source.n_rows
-    yield from recipe.design.build(values, n_rows)
-    offset = sum_offsets(recipe.spec, values)
-    yield np.zeros(n_rows) if offset is None else offset
-
-
 def _limit_sides(limits: Limits, workspace: Workspace, values: Values) -> Floats:
     """-1 or 1 for a row whose index tends to that side's infinity, and else 0."""
     recipe, n_rows = limits.recipe, workspace.source.n_rows
@@ -117,23 +107,6 @@ def _limit_sides(limits: Limits, workspace: Workspace, values: Values) -> Floats
     for own in levels:
         sides[own < 0] = 0
     return sides
-
-
-def _evaluate(recipe: Recipe, designs: list[Design], evaluator: Evaluator) -> dict[Variable, Value]:
-    values: dict[Variable, Value] = {
-        offset.variable: Numbers(evaluator.numbers(offset.variable))
-        for offset in recipe.spec.offsets
-    }
-    for piece in (piece for design in designs for piece in design.pieces):
-        if piece.variable not in values:
-            raw = evaluator.raw(piece.variable)
-            if piece.levels is None:
-                values[piece.variable] = evaluator.numeric(piece.variable, raw)
-            else:
-                values[piece.variable] = (
-                    raw if isinstance(raw, Categories) else Categories(as_labels(raw))
-                )
-    return values
 
 
 def _unknown_categories(designs: list[Design], values: Values) -> Iterator[Note]:

@@ -320,6 +320,8 @@ def demeaned(model: UnitModel, stopping: Stopping) -> tuple[Sample, Solution]:
         raise taken_over(model, lost)
     left[:, :width] *= ~is_absorbed[:width]
     left[:, width:] = np.where(is_absorbed[width:], block, left[:, width:])
+    precision = max(stopping.tol * bool(found.iterations), sample.precision.max())
+    left[:, width:] = model.units.without_noise(left[:, width:], block, precision)
     recipe = replace(sample.recipe, effects=(sample.recipe.effects[model.position],))
     own, slopes = left[:, :width].copy(), left[:, width:].copy()
     return replace(sample, recipe=recipe, values=own, slopes=(slopes,)), found

@@ -6,7 +6,6 @@ import math
 import numbers
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -15,24 +14,23 @@ from multipanel.data.design import INTERCEPT
 from multipanel.data.sample import Sample
 from multipanel.errors import IdentificationError, Note, OptionError, check_choice, count_of
 from multipanel.estimators.estimate import Estimate, PaperCovariance
-from multipanel.estimators.features import Feature
 from multipanel.estimators.options import Options
 from multipanel.estimators.registry import register
 from multipanel.estimators.regression import dynamic_notes, not_converged, rank_notes
 from multipanel.estimators.slopes import common_terms, stayer_effects, trimming
 from multipanel.estimators.slopes.common_terms import Means, Partial
 from multipanel.estimators.slopes.heterogeneity import Comparison
-from multipanel.estimators.slopes.records import ByUnit, MeanGroupDetails, unit_estimate
+from multipanel.estimators.slopes.records import (
+    ByUnit,
+    MeanGroupDetails,
+    describe_units,
+    unit_estimate,
+)
 from multipanel.estimators.slopes.screening import UNIDENTIFIED, Screen, culprits
 from multipanel.estimators.slopes.trimming import Trimming
 from multipanel.estimators.slopes.unit_model import UnitModel
-from multipanel.estimators.slopes.varying import vary_by_unit
+from multipanel.estimators.slopes.varying import MEAN_GROUP_TRAITS
 
-TRAITS: dict[str, Any] = {
-    "needs": {Feature.FIXED_EFFECTS, Feature.FIXED_SLOPES, Feature.AVERAGED_SLOPES},
-    "accepts": {Feature.OFFSET},
-    "rewrite": vary_by_unit,
-}
 SOURCE = "Pesaran and Yang (2026)"
 FEW_RESIDUALS = 10
 
@@ -62,7 +60,7 @@ class TrimmedOptions(MeanGroupOptions):
             )
 
 
-@register("mean_group", "Mean group", priority=3, options=MeanGroupOptions, **TRAITS)
+@register("mean_group", "Mean group", priority=3, options=MeanGroupOptions, **MEAN_GROUP_TRAITS)
 def fit_mean_group(sample: Sample, options: MeanGroupOptions) -> Estimate:
     """The plain mean (Pesaran and Smith, 1995); with common terms, eq. S.1.20 to S.1.22."""
     found = _average(sample, options, lambda model, logs: Trimming(np.ones(len(logs))))
@@ -76,14 +74,16 @@ def fit_mean_group(sample: Sample, options: MeanGroupOptions) -> Estimate:
     return replace(estimate, notes=(*estimate.notes, *_heavy_tails(found)))
 
 
-@register("trimmed_mean_group", "Trimmed mean group", options=TrimmedOptions, **TRAITS)
+@register("trimmed_mean_group", "Trimmed mean group", options=TrimmedOptions, **MEAN_GROUP_TRAITS)
 def fit_trimmed_mean_group(sample: Sample, options: TrimmedOptions) -> Estimate:
     """The slopes of units whose regressors vary little are shrunk (eq. 3.1 to 3.4)."""
     found = _average(sample, options, lambda _, logs: trimming.shrink(logs, options.trim_exponent))
     return found.estimate(*_uncentred(found))
 
 
-@register("graham_powell", "Graham-Powell trimmed mean", options=MeanGroupOptions, **TRAITS)
+@register(
+    "graham_powell", "Graham-Powell trimmed mean", options=MeanGroupOptions, **MEAN_GROUP_TRAITS
+)
 def fit_graham_powell(sample: Sample, options: MeanGroupOptions) -> Estimate:
     """The units whose regressors vary least are left out (Graham and Powell, 2012)."""
     found = _average(sample, options, trimming.exclude)
@@ -184,12 +184,6 @@ class _Average:
                 "whose regressors vary most. That happens with many slopes or a few extreme units; "
                 "to trim less, keep only the slopes of interest as main terms."
             )
-
-
-def describe_units(model: UnitModel) -> str:
-    counts = model.units.counts
-    lengths = " to ".join(f"{n:,}" for n in dict.fromkeys([counts.min(), counts.max()]))
-    return f"{len(counts):,} of {model.effect.grouping.name}, with {lengths} rows each"
 
 
 def _average(

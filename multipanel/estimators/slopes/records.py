@@ -42,12 +42,15 @@ class UnitRows(RowData):
 class ByUnit:
     """A table whose labels are decoded only when someone asks for it."""
 
-    levels: Levels
+    levels: Levels | None
     values: Floats
     columns: Sequence[object]
 
+    def labels(self) -> pd.Index:
+        return pd.Index(["pooled"]) if self.levels is None else self.levels.labels()
+
     def frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.values, self.levels.labels(), list(self.columns), copy=True)
+        return pd.DataFrame(self.values, self.labels(), list(self.columns), copy=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +81,7 @@ class MeanGroupDetails(UnitDetails):
     @property
     def unit_weights(self) -> pd.Series:
         """The units' weights in the mean, which add up to 1."""
-        return pd.Series(self._shares, self._params.levels.labels(), name="weight", copy=True)
+        return pd.Series(self._shares, self._params.labels(), name="weight", copy=True)
 
     @property
     def tail_index(self) -> float:
@@ -90,6 +93,45 @@ class MeanGroupDetails(UnitDetails):
         """That index and its standard error, by the number of values that it rests on."""
         rows = [tail_index(self._log_determinants, power) for power in POWERS.values()]
         return pd.DataFrame(rows, list(POWERS), ["estimate", "std_error"])
+
+
+@dataclass(frozen=True, eq=False)
+class InstrumentedDetails(UnitDetails):
+    """``factors`` are those of the current regressors, by period, with mean squares of 1.
+
+    A pooled fit has one row in ``lag_weights`` and ``first_stage``, and no estimates by unit.
+    """
+
+    factors: pd.DataFrame
+    _params: ByUnit = field(repr=False)
+    _errors: ByUnit | None = field(repr=False)
+    _weights: ByUnit = field(repr=False)
+    _first_stage: ByUnit = field(repr=False)
+
+    @property
+    def unit_params(self) -> pd.DataFrame | None:
+        return None if self._errors is None else self._params.frame()
+
+    @property
+    def unit_bse(self) -> pd.DataFrame | None:
+        """Robust to heteroskedasticity, with the weights of the lags taken as given."""
+        return None if self._errors is None else self._errors.frame()
+
+    @property
+    def lag_weights(self) -> pd.DataFrame:
+        """Each unit's weight on the first stage with each number of lags."""
+        return self._weights.frame()
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """Each unit's F statistic of all lags, for each instrumented regressor."""
+        return self._first_stage.frame()
+
+
+def describe_units(model: UnitModel) -> str:
+    counts = model.units.counts
+    lengths = " to ".join(f"{n:,}" for n in dict.fromkeys([counts.min(), counts.max()]))
+    return f"{len(counts):,} of {model.effect.grouping.name}, with {lengths} rows each"
 
 
 def root_of_moves(moves: Floats) -> Floats:

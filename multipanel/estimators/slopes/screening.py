@@ -34,8 +34,7 @@ class Screen:
         if len(is_lost) - count < 2:
             raise not_identified(
                 names or model.names,
-                f"of the {count_of(len(is_lost), 'unit')} of {unit}, it would take two that are "
-                f"not {cause}",
+                f"{count:,} of {count_of(len(is_lost), 'unit')} of {unit} are {cause}",
             )
         keep = ~is_lost[model.units.codes]
         self.dropped[reason] += int(model.units.counts[is_lost].sum())
@@ -50,11 +49,14 @@ class Screen:
         self.sample = self.model.sample if is_same else self.sample.restricted(keep)
         return True
 
+    def require_several(self) -> None:
+        if len((model := self.model).units) < 2:
+            raise not_identified(model.names, f"{model.effect.grouping.name} has a single level")
+
     def drop_singular(self) -> None:
         """The units that are too short for their slopes, and those in which a slope stays open."""
+        self.require_several()
         model = self.model
-        if len(model.units) < 2:
-            raise not_identified(model.names, f"{model.effect.grouping.name} has a single level")
         if model.basis.is_new.all():
             return
         cause = f"too short for {count_of(len(model.averaged), 'slope')} of their own"

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
+from typing import Any
 
 from multipanel.data.panel import PanelIndex
 from multipanel.errors import OptionError
+from multipanel.estimators.features import Feature
 from multipanel.formula import Effect, Grouping, ModelSpec
 
 
@@ -44,3 +46,10 @@ def vary_by_unit(spec: ModelSpec, index: PanelIndex) -> ModelSpec:
 
 def _is_settled(spec: ModelSpec) -> bool:
     return not spec.regressors or any(effect.slopes for effect in spec.fixed)
+
+
+MEAN_GROUP_TRAITS: dict[str, Any] = {
+    "needs": {Feature.FIXED_EFFECTS, Feature.FIXED_SLOPES, Feature.AVERAGED_SLOPES},
+    "accepts": {Feature.OFFSET},
+    "rewrite": vary_by_unit,
+}

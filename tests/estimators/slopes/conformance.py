@@ -12,6 +12,10 @@ BY_METHOD = {
         ("y ~ x + z + b + fe(1 + x | i:j) + fe(i:t)", {"common_terms": "joint"}),
     ],
     "graham_powell": [("y ~ x + z + b + fe(1 + x + z | i:j)", {"cov_type": "paper"})],
+    "mean_group_iv": [
+        ("y ~ x + z + b + lag(y) + fe(1 + lag(y) + x + z + b | i)", {"iv_lags": (1, 2)}),
+        ("y ~ x + z + b + lag(y) + fe(i:j) + fe(t)", {"iv_lags": (1, 2), "pooled": True}),
+    ],
 }
 
 
