@@ -19,6 +19,7 @@ from multipanel.errors import (
 )
 from multipanel.explore.counterfactuals import counterfactual
 from multipanel.explore.grid import complete
+from multipanel.explore.long_run import long_run
 from multipanel.formula import ModelSpec, parse
 from multipanel.inference.outcomes import TestResult
 from multipanel.results.result_set import ResultSet
@@ -47,6 +48,7 @@ __all__ = [
     "diagnostics",
     "fit",
     "hausman",
+    "long_run",
     "methods",
     "model",
     "parse",

@@ -1,14 +1,19 @@
 """Specification tests. Each takes results and returns a ``TestResult``."""
 
+from multipanel.diagnostics.cointegration_tests import cointegration
+from multipanel.diagnostics.dynamic_tests import ar
 from multipanel.diagnostics.effect_tests import effects
 from multipanel.diagnostics.homogeneity import slopes
 from multipanel.diagnostics.instrument_tests import endogeneity, overid, weak_iv
 from multipanel.diagnostics.lm_tests import lm
 from multipanel.diagnostics.pooling import poolability
 from multipanel.diagnostics.serial_tests import serial
+from multipanel.diagnostics.unit_roots import unit_root
 from multipanel.diagnostics.variance_tests import lr
 
 __all__ = [
+    "ar",
+    "cointegration",
     "effects",
     "endogeneity",
     "lm",
@@ -17,5 +22,6 @@ __all__ = [
     "poolability",
     "serial",
     "slopes",
+    "unit_root",
     "weak_iv",
 ]

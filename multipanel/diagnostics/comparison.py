@@ -9,6 +9,7 @@ import numpy as np
 from multipanel.arrays import Floats, Ints
 from multipanel.data.design import INTERCEPT
 from multipanel.data.mask import SINGLETON
+from multipanel.diagnostics.leads_and_lags import differ_by_leads_and_lags, leads_and_lags_test
 from multipanel.errors import DataError, Note, OptionError, warn
 from multipanel.estimators.mixed.fitting import MixedOptions
 from multipanel.estimators.mixed.variances import root_of
@@ -35,6 +36,8 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
         raise OptionError(
             "mp.hausman takes two results of mp.fit: the consistent, then the efficient."
         )
+    if differ_by_leads_and_lags(consistent, efficient):
+        return leads_and_lags_test(consistent, efficient)
     check_comparable(consistent, efficient)
     if consistent.cov_type != "nonrobust" or efficient.cov_type != "nonrobust":
         return _robust_test(consistent, efficient)

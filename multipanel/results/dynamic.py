@@ -140,7 +140,8 @@ class DynamicInference(Setting):
                 for name in system.subsets
             },
             ar={order: self.serial_correlation(order) for order in (1, 2)},
-            first_stage={
+            first_stage=stages.coefficients(),
+            first_stage_f={
                 test.name.removeprefix(titles.FIRST_STAGE): test
                 for test in relevance[: len(system.instrumented)]
             },
@@ -149,7 +150,7 @@ class DynamicInference(Setting):
         differences = [test for name, test in subsets if test.applies or name == LEVELS]
         tests = (*details.ar.values(), details.hansen, details.sargan, *differences, *relevance)
         covariance = self.covariance()
-        notes = (*covariance.notes, *_weak_notes(relevance, list(details.first_stage)))
+        notes = (*covariance.notes, *_weak_notes(relevance, list(details.first_stage_f)))
         fit = replace(self.fit, estimate=replace(self.estimate, details=details))
         return fit, replace(covariance, notes=notes), tests
 

@@ -10,9 +10,12 @@ import numpy as np
 
 from multipanel.arrays import Floats
 from multipanel.data.history import History
+from multipanel.data.sample import Sample
 from multipanel.errors import LimitError
 from multipanel.estimators.dynamic.options import DynamicOptions
+from multipanel.estimators.dynamic.roles import USER
 from multipanel.estimators.dynamic.transforms import Equations
+from multipanel.formula import Grouping
 from multipanel.formula.spec import LagInstruments
 from multipanel.kernels.runtime import check_memory
 
@@ -58,6 +61,17 @@ class LagColumns:
             if values.any():
                 found[column] = values
         return found
+
+    def labels(self, columns: Sequence[LagColumn], sample: Sample) -> Iterator[str]:
+        """Such as ``lag(y, 2)[2010]``, by the period of the equations."""
+        time = sample.factor(Grouping((sample.index.require_time(USER),)))
+        periods = np.empty(time.n_levels, np.int64)
+        periods[time.codes] = self.history.periods
+        dates = dict(zip(periods.tolist(), time.levels.labels(), strict=True))
+        for number, is_level, period, lag in columns:
+            variable = self.terms[number].variable
+            text = f"lag(diff({variable}), {lag})" if is_level else f"lag({variable}, {lag})"
+            yield text if period is None else f"{text}[{dates[period]}]"
 
     def _wanted(self, equations: Equations) -> Iterator[LagColumn]:
         period = None if self.options.collapse else equations.period

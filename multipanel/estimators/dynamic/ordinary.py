@@ -22,6 +22,9 @@ class Ordinary:
     transformed: Floats
     levels: Floats
 
+    def label(self, names: list[str]) -> str:
+        return names[self.column] + "[level]" * (not self.transformed.any())
+
 
 @dataclass(frozen=True, eq=False)
 class Candidates:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import pandas as pd
+
 from multipanel.arrays import Codes, Floats, Ints, Mask
 from multipanel.effects import Rank, Term
 from multipanel.errors import Note
@@ -44,6 +46,7 @@ class System:
     rows: Ints
     outcome: Floats
     instruments: Instruments
+    labels: list[str]
     included: list[int]
     subsets: Mapping[str, list[int]]
     white_noise: Floats
@@ -107,8 +110,9 @@ class DynamicDetails:
     """The counts and tests of a dynamic GMM fit, under the covariance of its result.
 
     ``n_instruments`` counts the independent ones, and ``n_levels`` the equations in levels.
-    ``first_stage`` goes by regressor, ``ar`` by order, and ``difference_in_hansen`` by the
-    instruments that each test leaves out.
+    ``first_stage`` has a row for each instrument, and a column of coefficients for each
+    instrumented regressor. ``first_stage_f`` goes by regressor, ``ar`` by order, and
+    ``difference_in_hansen`` by the instruments that each test leaves out.
     """
 
     steps: int
@@ -120,4 +124,5 @@ class DynamicDetails:
     sargan: TestResult
     difference_in_hansen: Mapping[str, TestResult]
     ar: Mapping[int, TestResult]
-    first_stage: Mapping[str, TestResult]
+    first_stage: pd.DataFrame
+    first_stage_f: Mapping[str, TestResult]

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from multipanel.arrays import Floats
 from multipanel.errors import count_of
 from multipanel.estimators.dynamic.records import Steps, System
 from multipanel.estimators.instruments import titles
 from multipanel.estimators.instruments.gmm_core import Weight
+from multipanel.estimators.least_squares import LEAST_VARIATION
 from multipanel.inference.outcomes import TestResult, f_result
 from multipanel.inference.scores import Groups
 
-# Below this share of the largest, an eigenvalue or a singular value is rounding error.
+# Below this share of the residuals' variance, an eigenvalue is rounding error.
 ROUNDING = 1e-10
 
 
@@ -34,8 +37,14 @@ class FirstStages:
         root = Weight.inverse_of(gram).root
         included = root.T @ gram[:, system.included] / np.sqrt(gram.diagonal()[system.included])
         basis, sizes, _ = np.linalg.svd(included)
-        excluded = root @ basis[:, np.count_nonzero(sizes > ROUNDING**0.7) :]
+        excluded = root @ basis[:, np.count_nonzero(sizes > LEAST_VARIATION) :]
         return cls(system, steps.cross[:, :-1], root, excluded)
+
+    def coefficients(self) -> pd.DataFrame:
+        system = self.system
+        values = self.root @ (self.root.T @ self.cross[:, system.instrumented])
+        names = [system.kept_names[at] for at in system.instrumented]
+        return pd.DataFrame(values, system.labels, names)
 
     def tests(self, ways: Sequence[Groups], count: int, factor: float) -> Iterator[TestResult]:
         """Clustered F statistics, for ``count`` clusters.
@@ -67,13 +76,15 @@ class FirstStages:
         width, instruments = self.excluded.shape[1], self.system.instruments
         if width >= count:
             return f"{count_of(width, 'instrument')} need more than {count:,} clusters"
-        moments = self.cross @ factors
-        fitted = instruments.times(self.root @ (self.root.T @ moments))
-        spread = instruments.clustered(self.system.values[:, :-1] @ factors - fitted, ways)
+        moments, target = self.cross @ factors, self.system.values[:, :-1] @ factors
+        residuals = target - instruments.times(self.root @ (self.root.T @ moments))
+        pooled = float(np.mean(residuals**2))
+        if pooled <= LEAST_VARIATION**2 * np.mean(target**2):
+            return math.inf  # as for lag(y, 2), whose change is that of two instruments
+        spread = instruments.clustered(residuals, ways)
         values, vectors = np.linalg.eigh(self.excluded.T @ spread @ self.excluded)
-        # An instrument of a single equation leaves it no residual, and so has no variance.
-        is_seen = values > ROUNDING * values[-1]
-        if values[0] < -ROUNDING * values[-1] or not is_seen.any():
+        if values[0] < -ROUNDING * pooled:
             return "the covariance of the first stage is not positive"
-        gaps = vectors.T @ (self.excluded.T @ moments)
-        return float(np.sum(gaps[is_seen] ** 2 / values[is_seen]))
+        # Equations that their instruments fit exactly show no variance of their own.
+        values = np.where(values > ROUNDING * pooled, values, pooled)
+        return float(np.sum((vectors.T @ (self.excluded.T @ moments)) ** 2 / values))

@@ -91,6 +91,7 @@ def build_system(
         rows=np.concatenate([part.rows for part in parts]),
         outcome=_outcome(sample, parts, history),
         instruments=instruments,
+        labels=[*(one.label(columns.names) for one in ordinary), *lags.labels(lag_columns, sample)],
         included=[at for at, one in enumerate(ordinary) if one.column < columns.n_regressors],
         subsets=_subsets(spec, columns, ordinary, lag_columns),
         white_noise=instruments.linked(_links(parts), history.n_units),
