@@ -15,6 +15,7 @@ from multipanel.estimators.features import Feature
 from multipanel.estimators.mixed.fitting import MixedOptions
 from multipanel.estimators.registry import REGISTRY, choose
 from tests.estimators.dynamic import conformance as dynamic_cases
+from tests.estimators.instruments import conformance as instrument_cases
 from tests.estimators.slopes import conformance as slope_cases
 from tests.support import panel
 
@@ -95,6 +96,9 @@ def cases():
             continue
         if name in dynamic_cases.BY_METHOD:
             yield from dynamic_cases.cases(name)
+            continue
+        if instrument_cases.covers(estimator):
+            yield from instrument_cases.cases(name)
             continue
         if name in slope_cases.BY_METHOD:
             yield from slope_cases.cases(name)

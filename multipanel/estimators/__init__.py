@@ -3,6 +3,7 @@
 from multipanel.estimators import (
     conditional,
     dynamic,
+    instruments,
     integrated,
     linear,
     mixed,
@@ -16,6 +17,7 @@ from multipanel.estimators import (
 __all__ = [
     "conditional",
     "dynamic",
+    "instruments",
     "integrated",
     "linear",
     "mixed",

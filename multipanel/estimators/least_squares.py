@@ -117,7 +117,7 @@ def least_squares(
         )
     if is_delicate:
         kept, upper, projected = _select(
-            _triangle(columns, weights, penalty_rows), kept, floor, noise
+            qr_triangle(columns, weights, penalty_rows), kept, floor, noise
         )
         whiten = lapack.dtrtri(upper)[0]
     else:
@@ -133,7 +133,7 @@ def _upper(matrix: Floats) -> Floats:
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
-def _triangle(columns: Floats, weights: Floats | None, penalty_rows: Floats | None) -> Floats:
+def qr_triangle(columns: Floats, weights: Floats | None, penalty_rows: Floats | None) -> Floats:
     """R of the QR factorisation, one block of rows at a time."""
     width = columns.shape[1]
     triangle = np.zeros((0, width)) if penalty_rows is None else penalty_rows

@@ -165,7 +165,7 @@ class Covariances(Setting):
     def _leverage(self) -> Floats:
         """Of the whole model, effects included; under frequency weights, of one repeat of a row."""
         scores, fixed = self.rows.scores, self.rows.fixed
-        common = scores.columns[:, self.rows.estimated]
+        common = scores.columns @ scores.transform[: len(self.rows.estimated)].T
         if scores.weights is not None:
             common = common * np.sqrt(scores.weights[:, None])
         leverage: Floats = np.square(np.linalg.qr(common)[0]).sum(axis=1)

@@ -13,13 +13,13 @@ from multipanel.estimators.dynamic.records import DynamicDetails, DynamicRows
 from multipanel.estimators.dynamic.relevance import FirstStages
 from multipanel.estimators.dynamic.system import LEVELS
 from multipanel.estimators.instruments import titles
+from multipanel.estimators.instruments.titles import WEAK
 from multipanel.inference import sandwich
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult
 from multipanel.inference.scores import Groups
 from multipanel.results.counting import count_effects
 from multipanel.results.fit import Fit
-from multipanel.results.influences import WEAK
 from multipanel.results.request import Request
 from multipanel.results.setting import FEW_GROUPS, Setting
 

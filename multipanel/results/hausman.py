@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from multipanel.estimators.instruments.contrasts import TestedMoments
 from multipanel.inference import contrast
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult
 from multipanel.inference.restrictions import Restrictions, joint_test
 from multipanel.results.clustered import ONLY_SLOPES
 from multipanel.results.covariances import Covariances
+from multipanel.results.moment_tests import FEW_CLUSTERS, moment_test
 from multipanel.results.request import read_request
-
-FEW_CLUSTERS = 30
 
 
 def regression_test(covariances: Covariances, robust: bool) -> TestResult:
@@ -32,6 +32,8 @@ def regression_test(covariances: Covariances, robust: bool) -> TestResult:
     auxiliary = alternative.regression()
     if isinstance(auxiliary, str):
         return TestResult(name, alternative.null, reason=auxiliary)
+    if isinstance(auxiliary, TestedMoments):
+        return moment_test(covariances if robust else None, auxiliary, name, alternative.null)
     covariance = Covariance.classical(auxiliary.root, auxiliary.variance, None)
     notes: list[str] = []
     if robust:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from multipanel.errors import Note, UnsupportedError
 from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.influence import Influence
 from multipanel.estimators.instrumented import FirstStage
-from multipanel.estimators.instruments.titles import EXOGENEITY, FIRST_STAGE
+from multipanel.estimators.instruments.titles import EXOGENEITY, FIRST_STAGE, WEAK
 from multipanel.estimators.nonlinear.margins import AverageEffects
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult
@@ -22,7 +23,6 @@ from multipanel.results.fit import Fit
 from multipanel.results.request import Request
 
 SUMS_OF_SCORES = ("HC0", "HC1", "cluster", "dyadic", "newey_west", "driscoll_kraay", "conley")
-WEAK = 10
 
 
 def influence_of(fit: Fit) -> Influence | None:
@@ -59,18 +59,21 @@ def influence_covariance(
         covariance = asymptotic(covariance, covariances)
     if not influence.first_stages:
         return covariance, ()
-    stages = [_first_stage_test(covariances, stage) for stage in influence.first_stages]
-    weak = (
-        Note(
-            f"The instruments of {stage.name} are weak: its first-stage F is "
-            f"{test.statistic:.3g}, below {WEAK}. The estimates may be biased, and their tests "
-            "unreliable."
-        )
-        for stage, test in zip(influence.first_stages, stages, strict=True)
-        if test.statistic < WEAK
-    )
-    covariance = replace(covariance, notes=(*covariance.notes, *weak))
-    return covariance, (_exogeneity_test(fit.estimate, influence, covariance), *stages)
+    names = [stage.name for stage in influence.first_stages]
+    stages = [first_stage_test(covariances, stage)[0] for stage in influence.first_stages]
+    covariance = replace(covariance, notes=(*covariance.notes, *weak(names, stages)))
+    controls = list(influence.controls)
+    test = _all_zero(fit.estimate, controls, exogenous(names), covariance, covariance.df)
+    return covariance, (replace(test, name=EXOGENEITY), *stages)
+
+
+def weak(names: Sequence[str], tests: Sequence[TestResult]) -> Iterator[Note]:
+    for name, test in zip(names, tests, strict=True):
+        if test.statistic < WEAK:
+            yield Note(
+                f"The instruments of {name} are weak: its first-stage F is {test.statistic:.3g}, "
+                f"below {WEAK}. The estimates may be biased, and their tests unreliable."
+            )
 
 
 def influence_covariances(fit: Fit, request: Request, scores: Scores) -> Covariances:
@@ -121,28 +124,31 @@ def _keeps_effects_apart(covariances: Covariances) -> bool:
     )
 
 
-def _first_stage_test(covariances: Covariances, stage: FirstStage) -> TestResult:
-    request, estimate, notes = covariances.request, stage.estimate, tuple[str, ...]()
+def first_stage_test(covariances: Covariances, stage: FirstStage) -> tuple[TestResult, Covariance]:
+    name, null = FIRST_STAGE + stage.name, f"the instruments do not move {stage.name}"
+    return auxiliary_test(covariances, stage.estimate, stage.excluded, name, null)
+
+
+def auxiliary_test(
+    covariances: Covariances, estimate: Estimate, columns: list[int], name: str, null: str
+) -> tuple[TestResult, Covariance]:
+    """The F test of some coefficients in another regression on the rows, and its covariance."""
+    request, main, notes = covariances.request, covariances.estimate, tuple[str, ...]()
     if request.kind in ("bootstrap", "CR3"):
         request = replace(request, kind="cluster", keywords={})
-        notes = (f"The first-stage F of {stage.name} rests on plain clustered errors.",)
+        notes = ("The tests of the instruments rest on plain clustered errors.",)
     assert estimate.rows is not None
+    rows = replace(estimate.rows, observations=covariances.rows.observations)
+    estimate = replace(estimate, rows=rows, random=main.random, variances=main.variances)
     df_resid = residual_df(estimate, request.style)
-    own = replace(
-        covariances, estimate=estimate, rows=estimate.rows, request=request, df_resid=df_resid
-    )
-    covariance, null = own.of_estimates(), f"the instruments do not move {stage.name}"
-    test = _all_zero(estimate, stage.excluded, null, covariance, covariance.df or df_resid)
-    return replace(test, name=FIRST_STAGE + stage.name, notes=notes)
+    own = replace(covariances, estimate=estimate, rows=rows, request=request, df_resid=df_resid)
+    covariance = own.of_estimates()
+    test = _all_zero(estimate, columns, null, covariance, covariance.df or df_resid)
+    return replace(test, name=name, notes=notes), covariance
 
 
-def _exogeneity_test(
-    estimate: Estimate, influence: Influence, covariance: Covariance
-) -> TestResult:
-    names = [stage.name for stage in influence.first_stages]
-    null = f"{', '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
-    test = _all_zero(estimate, list(influence.controls), null, covariance, covariance.df)
-    return replace(test, name=EXOGENEITY)
+def exogenous(names: Sequence[str]) -> str:
+    return f"{', '.join(names)} {'is' if len(names) == 1 else 'are'} exogenous"
 
 
 def _all_zero(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from multipanel.results import (
     families,
     fitted_effects,
     influences,
+    instrumental,
     observations,
     selection,
     unit_effects,
@@ -50,7 +52,7 @@ def make_results(fit: Fit, request: Request) -> Results:
         return Results(fit, request, paper_covariance(fit), fit.estimate.statistics.df_resid)
     if isinstance(fit.estimate.rows, DynamicRows):
         fit, found, tests = DynamicInference.of(fit, request).report()
-        return Results(fit, request, found, fit.estimate.statistics.df_resid, _tests=tests)
+        return Results(fit, request, found, fit.estimate.statistics.df_resid, _first_tests=tests)
     if (own := conditional.own_covariance(fit, request)) is not None:
         return Results(fit, request, own, fit.estimate.statistics.df_resid)
     if isinstance(rows := fit.estimate.rows, ObservationRows):
@@ -61,11 +63,17 @@ def make_results(fit: Fit, request: Request) -> Results:
     if isinstance(rows, UnitRows):
         covariance = unit_means.unit_covariance(fit, request, rows)
         return Results(fit, request, covariance, fit.estimate.statistics.df_resid)
+    if instrumental.has_instruments(fit):
+        fit, found, tests = instrumental.instrumented_covariance(fit, request)
+        df_resid = residual_df(fit.estimate, request.style)
+        return Results(fit, request, found, df_resid, _first_tests=tests)
     if joint := fit.rows("A covariance").joint:
         return Results(fit, request, *selection.joint_covariance(fit, request, joint))
     if influence := influences.influence_of(fit):
         found, tests = influences.influence_covariance(fit, request, influence)
-        return Results(fit, request, found, residual_df(fit.estimate, request.style), _tests=tests)
+        return Results(
+            fit, request, found, residual_df(fit.estimate, request.style), _first_tests=tests
+        )
     covariances = families.family_covariances(fit, request, "A covariance")
     is_linear = not isinstance(fit.estimate, IndexEstimate)
     covariance = (
@@ -89,7 +97,14 @@ class Results:
     _covariance: Covariance
     df_resid: int
     _hausman: dict[bool, TestResult] = field(default_factory=dict)
-    _tests: tuple[TestResult, ...] = ()
+    _first_tests: tuple[TestResult, ...] = ()
+
+    @cached_property
+    def _tests(self) -> tuple[TestResult, ...]:
+        """Those of the estimator that depend on the covariance."""
+        with running(self._fit.threads):
+            later = instrumental.later_tests(self._fit, self._request, self._first_tests)
+        return self._first_tests + later
 
     @property
     def model(self) -> FittedModel:
@@ -361,6 +376,7 @@ class Results:
                 asked = constraint, contrast, detail
                 return unit_effects.infer_common(self._fit, self._request, rows, grouping, *asked)
         influences.refuse_influence(self._fit, "An effect's error")
+        instrumental.refuse_instruments(self._fit, "An effect's error")
         covariances = families.family_covariances(self._fit, self._request, "An effect's error")
         with running(self._fit.threads):
             return infer_effects(covariances, grouping, constraint, contrast, detail)
@@ -431,6 +447,7 @@ class Results:
             _fit=fit.without_data(),
             _request=replace(self._request, groups=(), time=None, resolved={}),
             _hausman=tests,
+            _first_tests=self._tests,
         )
 
     def __deepcopy__(self, memo: object) -> Results:

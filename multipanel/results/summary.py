@@ -44,9 +44,8 @@ def summarize(
     if fit.recipe.spec.random and not fit.recipe.spec.lag_instruments:
         tables.append(_variances(result.variance_components, fit))
     remarks = [f"{test.name}: {test.outcome()} (H0: {test.null})" for test in tests]
-    remarks += [
-        f"Note: {note}" for note in (*result.notes, *(n for test in tests for n in test.notes))
-    ]
+    notes = dict.fromkeys([*result.notes, *(note for test in tests for note in test.notes)])
+    remarks += [f"Note: {note}" for note in notes]
     title = fit.title if fit.estimate.converged else f"{fit.title}: {NOT_CONVERGED}"
     return Summary(title, tuple(_facts(result, fit, covariance)), tuple(tables), tuple(remarks))
 

@@ -18,7 +18,7 @@ from multipanel.inference.restrictions import Restrictions, joint_test
 from multipanel.inference.scores import Groups, Scores
 from multipanel.results.covariances import Covariances
 from multipanel.results.fit import Fit
-from multipanel.results.hausman import FEW_CLUSTERS
+from multipanel.results.moment_tests import FEW_CLUSTERS
 from multipanel.results.request import Request
 from multipanel.results.setting import FEW_GROUPS
 

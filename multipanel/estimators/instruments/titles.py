@@ -13,3 +13,6 @@ KLEIBERGEN_PAAP = "Kleibergen-Paap F"
 # The name of a regressor follows these.
 FIRST_STAGE = "First-stage F of "
 CONDITIONAL = "Sanderson-Windmeijer F of "
+
+WEAK = 10
+"""A first-stage F below this is warned of (Staiger and Stock, 1997)."""

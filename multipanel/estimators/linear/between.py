@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from multipanel.estimators.linear.derived import fit_derived
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Problem, term_of, terms_of
 from multipanel.estimators.registry import register
-from multipanel.formula import Grouping, ModelSpec
+from multipanel.formula import Effect, Grouping, ModelSpec
 from multipanel.kernels import operations
 
 
@@ -34,45 +34,66 @@ def _unit(spec: ModelSpec, index: PanelIndex) -> Grouping:
     )
 
 
+def needs_units(spec: ModelSpec, index: PanelIndex) -> Needs:
+    return Needs((_unit(spec, index),), keeps_singletons=True)
+
+
+@dataclass(frozen=True, eq=False)
+class UnitMeans:
+    """The unit's own fe() term only names the units. The coarser ``terms`` are to be absorbed."""
+
+    problem: Problem
+    terms: dict[Effect, Term]
+    observations: Observations
+    has_intercept: bool
+    note: Note
+
+    @classmethod
+    def of(cls, sample: Sample) -> UnitMeans:
+        grouping = _unit(sample.spec, sample.index)
+        factor = sample.factor(grouping)
+        unit = term_of(factor)
+        terms = {}
+        for effect, term in terms_of(sample).items():
+            if not unit.refines(term):
+                raise UnsupportedError(
+                    f"Method between cannot take {effect}, which varies within the units "
+                    f"{grouping.name}. Remove it, or use "
+                    f"method={'2sls' if sample.spec.instrumented else 'within'!r}."
+                )
+            if term.n_levels < unit.n_levels:
+                terms[effect] = term
+        adds_intercept = bool(sample.spec.fixed) and not terms
+        rows = np.empty(unit.n_levels, np.int64)
+        rows[unit.codes] = np.arange(len(unit.codes))
+        text = f"The observations are the means of {len(sample.values):,} rows by {grouping.name}."
+        return cls(
+            _unit_means(sample, unit, adds_intercept),
+            terms,
+            Observations(rows, unit.codes, factor.levels.labels()),
+            adds_intercept or sample.recipe.design.has_intercept,
+            Note(text, quiet=True),
+        )
+
+    def finish(self, estimate: Estimate) -> Estimate:
+        return replace(
+            estimate,
+            fitted_params=None if self.terms else estimate.fitted_params,
+            notes=(self.note, *estimate.notes),
+        )
+
+
 @register(
     "between",
     "Between (least squares on unit means)",
     accepts={Feature.FIXED_EFFECTS, *ROW_OPTIONS},
-    prepare=lambda spec, index: Needs((_unit(spec, index),), keeps_singletons=True),
+    prepare=needs_units,
 )
 def fit_between(sample: Sample, options: Options) -> Estimate:
-    """Each unit counts once. Its own fe() term only names the units; coarser ones are absorbed."""
-    grouping = _unit(sample.spec, sample.index)
-    factor = sample.factor(grouping)
-    unit = term_of(factor)
-    terms = {}
-    for effect, term in terms_of(sample).items():
-        if not unit.refines(term):
-            raise UnsupportedError(
-                f"Method between cannot take {effect}, which varies within the units "
-                f"{grouping.name}. "
-                "Remove it, or use method='within'."
-            )
-        if term.n_levels < unit.n_levels:
-            terms[effect] = term
-    adds_intercept = bool(sample.spec.fixed) and not terms
-    rows = np.empty(unit.n_levels, np.int64)
-    rows[unit.codes] = np.arange(len(unit.codes))
-    estimate = fit_derived(
-        _unit_means(sample, unit, adds_intercept),
-        terms,
-        Observations(rows, unit.codes, factor.levels.labels()),
-        adds_intercept or sample.recipe.design.has_intercept,
-        options,
-    )
-    note = Note(
-        f"The observations are the means of {len(sample.values):,} rows by {grouping.name}.",
-        quiet=True,
-    )
-    return replace(
-        estimate,
-        fitted_params=None if terms else estimate.fitted_params,
-        notes=(note, *estimate.notes),
+    """Each unit counts once."""
+    means = UnitMeans.of(sample)
+    return means.finish(
+        fit_derived(means.problem, means.terms, means.observations, means.has_intercept, options)
     )
 
 

@@ -23,6 +23,10 @@ def take_codes(codes: Codes, rows: Ints) -> tuple[Codes, Ints]:
     return recode[taken], counts[counts > 0]
 
 
+def at_rows(terms: dict[Effect, Term], rows: Ints) -> dict[Effect, Term]:
+    return {effect: Term(*take_codes(term.codes, rows)) for effect, term in terms.items()}
+
+
 def fit_derived(
     problem: Problem,
     terms: dict[Effect, Term],
@@ -31,9 +35,16 @@ def fit_derived(
     options: Options,
 ) -> Estimate:
     """Least squares on the derived rows, with the sample's ``terms`` taken at those rows."""
-    terms = {e: Term(*take_codes(term.codes, observations.rows)) for e, term in terms.items()}
+    terms = at_rows(terms, observations.rows)
     partialled = partial_out(problem, terms, options.stopping)
     estimate = estimate_of(problem, partialled, terms, partialled.rank, has_intercept)
+    return observed(estimate, problem, observations, options)
+
+
+def observed(
+    estimate: Estimate, problem: Problem, observations: Observations, options: Options
+) -> Estimate:
+    """An estimate on derived rows, marked as such."""
     assert estimate.rows is not None
     return replace(
         estimate,

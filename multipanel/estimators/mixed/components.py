@@ -92,14 +92,18 @@ def check_residual(variance: float, problem: Problem, remedy: str) -> None:
         raise exact_fit_error()
 
 
-def _notes(raw: Variances, system: moments.Moments) -> Iterator[Note]:
-    yield from system.notes
+def negative_notes(raw: Variances) -> Iterator[Note]:
     for effect, matrix in raw.of_terms.items():
         if matrix.item() < 0:
             yield Note(
                 f"The variance of {effect} is on the boundary: its estimate, {matrix.item():.4g}, "
                 "was negative and is set to 0, so the term plays no part in the fit."
             )
+
+
+def _notes(raw: Variances, system: moments.Moments) -> Iterator[Note]:
+    yield from system.notes
+    yield from negative_notes(raw)
     for effect in system.fallbacks:
         yield Note(
             f"The variance of {effect} is by Henderson's method III, because Swamy-Arora has too "

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -16,7 +15,7 @@ from multipanel.errors import FormulaError, IdentificationError, Note, check_cho
 from multipanel.estimators.estimate import Estimate, Likelihood
 from multipanel.estimators.features import ROW_OPTIONS, Feature
 from multipanel.estimators.influence import Influence, as_scores
-from multipanel.estimators.instrumented import FirstStage, fit_first_stages
+from multipanel.estimators.instrumented import FirstStage, fit_first_stages, misplaced_notes
 from multipanel.estimators.nonlinear.controls import (
     Control,
     LinearControl,
@@ -35,7 +34,6 @@ from multipanel.estimators.nonlinear.reporting import estimate_of
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import terms_of
 from multipanel.estimators.registry import register
-from multipanel.estimators.sources import column_sources
 from multipanel.formula import Variable
 from multipanel.formula.syntax import Name
 
@@ -135,12 +133,6 @@ class TwoSteps:
 def fit_control_function(sample: Sample, options: ControlOptions) -> Estimate:
     """Add each first stage's residual to the index. The errors are those of both steps stacked."""
     stages, notes = fit_first_stages(sample, replace(options.stopping, maxiter=10_000))
-    if not stages:
-        raise IdentificationError(
-            f"Nothing is left to instrument: the effects or the other regressors absorb "
-            f"{' + '.join(str(p) for b in sample.spec.instrumented for p in b.endogenous)}. Use "
-            "coarser effects, or remove [... ~ ...]."
-        )
     controls = [make_control(sample, s, options.first_stage, options.stopping) for s in stages]
     screened = fit_index(
         _with_controls(sample, stages, controls), family_of(sample), options.stopping
@@ -173,26 +165,14 @@ def fit_control_function(sample: Sample, options: ControlOptions) -> Estimate:
         second,
         rows=ControlRows(**rows, plain=_without_controls(fit.sample, sample)),
         fitted_params=second.fitted_params[:count],
-        notes=(*notes, *_misplaced(sample), *(n for c in controls for n in c.notes), *second.notes),
+        notes=(
+            *notes,
+            *misplaced_notes(sample),
+            *(n for c in controls for n in c.notes),
+            *second.notes,
+        ),
     )
     return _described(estimate, screened, sample, dict(zip(stages, controls, strict=True)))
-
-
-def _misplaced(sample: Sample) -> Iterator[Note]:
-    """A term outside the brackets enters the first stage, where it cannot hold the regressand."""
-    recipe, own = sample.recipe, sample.recipe.instruments
-    assert own is not None
-    columns, count = recipe.design.columns, own.n_exogenous
-    slopes = (column for effect in recipe.effects for column in effect.design.columns)
-    outside = {column.name: column_sources(column) for column in (*columns[:count], *slopes)}
-    for column in columns[count:]:
-        inside = column_sources(column)
-        for name in [name for name, used in outside.items() if inside <= used][:1]:
-            yield Note(
-                f"{name} is built from the columns of the endogenous {column.name}, but is taken "
-                "as exogenous and enters the first stage, which biases the estimates. Write it "
-                "inside [... ~ ...], with an instrument of its own."
-            )
 
 
 def _with_controls(sample: Sample, stages: list[FirstStage], controls: list[Control]) -> Sample:

@@ -52,7 +52,9 @@ class LinearControl:
         return cls(stage, estimate.rows.residuals, estimate.params, estimate.converged)
 
     def carried(self, slopes: Floats) -> Floats:
-        columns, transform = self.stage.partialled.columns, self.stage.partialled.fit.transform()
+        rows = self.stage.estimate.rows
+        assert rows is not None
+        columns, transform = rows.scores.columns, rows.scores.transform
         fitted = columns @ (transform.T @ (transform @ (columns.T @ slopes)))
         return -self.values[:, None] * fitted
 

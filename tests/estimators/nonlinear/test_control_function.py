@@ -177,7 +177,6 @@ def test_columns_of_instruments(data):
         ("[x ~ z]", {"first_stage": "probit"}, mp.OptionError, "of 0 and 1"),
         ("[x ~ z]", {"cov_type": "HC3"}, mp.UnsupportedError, "'HC1'"),
         ("[x ~ z]", {"method": "ml"}, mp.UnsupportedError, "control_function"),
-        ("[x ~ z]", {"family": "gaussian"}, mp.UnsupportedError, r"\[x ~ z\]"),
     ],
 )
 def test_refusals(data, terms, options, error, text):
