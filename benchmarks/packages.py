@@ -16,7 +16,8 @@ def regressors(data) -> list[str]:
 
 def formula(workload, data) -> str:
     effects = [f"fe({g})" for g in workload.fixed] + [f"re({g})" for g in workload.random]
-    return f"y ~ {' + '.join(regressors(data) + effects)}"
+    lags = ["lag(y)", "gmm(y, 2:)"] * (workload.method == "difference_gmm")
+    return f"y ~ {' + '.join(lags + regressors(data) + effects)}"
 
 
 def multipanel(workload, data):
@@ -26,6 +27,7 @@ def multipanel(workload, data):
     result = mp.fit(
         formula(workload, data),
         data,
+        index=workload.index,
         cluster=cluster,
         weights=workload.weights,
         family=workload.family,
@@ -131,6 +133,11 @@ def in_r(package, workload, data, options):
         if package == "lme4"
         else f"plm({model}, d, index = c('i', 't'), effect = 'twoways')"
     )
+    if workload.method == "difference_gmm":
+        call = (
+            f"pgmm({model} + lag(y, 1) | lag(y, 2:99), d, index = c('i', 't'), "
+            "effect = 'individual', model = 'twosteps')"
+        )
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "data.csv")
         data.to_csv(file, index=False)

@@ -35,6 +35,21 @@ def counts(countries: int, years: int, keep: float = 0.7) -> pd.DataFrame:
     return data.assign(y=rng.poisson(np.exp(0.5 * data.y - 0.125) * rng.gamma(4, 0.25, len(data))))
 
 
+def persistent(origins: int, destinations: int, years: int = 10) -> pd.DataFrame:
+    """A full grid on which y also has half its last value. One destination makes a plain panel."""
+    rng, shape = np.random.default_rng(5), (origins, destinations, years)
+    i, j, t = np.indices(shape).reshape(3, -1)
+    effect = rng.standard_normal((origins, destinations))[i, j]
+    if destinations > 1:
+        effect += rng.normal(0, 0.7, (origins, years))[i, t]
+        effect += rng.normal(0, 0.5, (destinations, years))[j, t]
+    data = _with_outcome({"i": i, "j": j, "t": t}, effect, rng)
+    outcome = data.y.to_numpy(copy=True).reshape(shape)
+    for year in range(1, years):
+        outcome[..., year] += 0.5 * outcome[..., year - 1]
+    return data.assign(y=outcome.ravel())
+
+
 def careers(workers: int, reach: int = 20, years: int = 10) -> pd.DataFrame:
     """Worker, firm and year. Firms lie on a ring, and each year 5% of workers move along it."""
     rng = np.random.default_rng(2)

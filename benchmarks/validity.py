@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import multipanel as mp
-from benchmarks import conditional, gravity, observation, outcomes, selection
+from benchmarks import conditional, dynamic, gravity, observation, outcomes, selection
 
 PAIRS = {"i:j": 1.0, "i:t": 0.5, "j:t": 0.25}
 FIXED = " + fe(i:j) + fe(i:t) + fe(j:t)"
@@ -165,6 +165,7 @@ DESIGNS = [
         for label, terms, data, options in outcomes.designs()
         + selection.designs()
         + conditional.designs()
+        + dynamic.designs()
         + observation.designs()
     ),
     *(

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from benchmarks.panels import careers, counts, flows, prices
+from benchmarks.panels import careers, counts, flows, persistent, prices
 
 PAIRS = ("i:j", "i:t", "j:t")
 PYFIXEST = ("pyfixest-map", "pyfixest-numba", "pyfixest-lsmr")
@@ -24,6 +24,7 @@ class Workload:
     weights: str | None = None
     family: str = "gaussian"
     method: str | None = None
+    index: tuple[str, ...] | None = None
     repeats: int = 1
     peers: tuple[str, ...] = ("fereg",)
     tolerance: float = 1e-6
@@ -106,6 +107,20 @@ WORKLOADS = {
     "reml-50k": _REML,
     "reml-insteval": replace(_REML, data=_evaluations, random=("s", "d", "dept")),
     "reml-1m": replace(_REML, data=partial(flows, 200, 40, exogenous=True), peers=("own-within",)),
+    "gmm-40k-pairs": Workload(
+        partial(persistent, 200, 200),
+        PAIRS,
+        method="difference_gmm",
+        index=("i", "j", "t"),
+        peers=(),
+    ),
+    "gmm-10k-units": Workload(
+        partial(persistent, 10_000, 1),
+        ("i",),
+        method="difference_gmm",
+        index=("i", "t"),
+        peers=("plm",),
+    ),
     "strings": replace(_FLOWS, data=partial(_keys_as, "str")),
     "categories": replace(_FLOWS, data=partial(_keys_as, "category")),
     "missing": replace(_FLOWS, data=_with_holes),

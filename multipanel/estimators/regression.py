@@ -14,7 +14,7 @@ from multipanel.estimators.estimate import Estimate, RowData, Statistics
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Partialled, Problem
 from multipanel.formula import Effect, ModelSpec
-from multipanel.formula.readings import outcome_readings
+from multipanel.formula.readings import columns_in, outcome_readings
 from multipanel.inference.scores import Scores
 from multipanel.kernels import operations
 
@@ -160,10 +160,10 @@ def not_converged(iterations: int) -> Note:
 
 
 def lagged_outcomes(spec: ModelSpec) -> list[str]:
-    """The regressors that are built from the outcome of another period."""
+    """The regressors and slopes that are built from the outcome of another period."""
     return [
         product.name
-        for product in spec.regressors
+        for product in (*spec.regressors, *(s for effect in spec.effects for s in effect.slopes))
         for variable in product.variables
         if any(reading.is_shifted for reading in outcome_readings(spec.outcome, variable))
     ]
@@ -171,17 +171,27 @@ def lagged_outcomes(spec: ModelSpec) -> list[str]:
 
 def dynamic_notes(sample: Sample, always: bool = False) -> tuple[Note, ...]:
     """Least squares is biased when a lagged outcome meets an effect that lasts over time."""
-    lagged, time = lagged_outcomes(sample.spec), sample.index.time
-    lasts = always or any(time not in effect.grouping.columns for effect in sample.spec.effects)
-    if not lagged or not lasts:
+    spec, time = sample.spec, sample.index.time
+    if not (lagged := lagged_outcomes(spec)):
         return ()
+    lasts = always or any(time not in effect.grouping.columns for effect in spec.effects)
+    if not lasts and not _has_unit_dummies(sample):
+        return ()
+    suits_gmm = sample.recipe.family is None and not any(e.slopes for e in spec.effects)
     return (
         Note(
             f"{lagged[0]} is built from the outcome, so beside effects that last over {time} the "
             "estimates are biased in short panels (Nickell, 1981)."
-            + " method='difference_gmm' is not."
-            * (sample.recipe.family is None)
+            + (" Consider method='difference_gmm'." if suits_gmm and not sample.selection else "")
         ),
+    )
+
+
+def _has_unit_dummies(sample: Sample) -> bool:
+    unit = set(sample.index.unit.columns if sample.index.unit else ())
+    return any(
+        piece.levels is not None and columns_in(piece.variable.expression) <= unit
+        for piece in sample.recipe.design.pieces
     )
 
 

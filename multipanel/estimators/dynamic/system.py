@@ -9,7 +9,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from multipanel.arrays import Floats, Ints, Mask
-from multipanel.data.history import History
+from multipanel.data.history import History, rows_by_period
 from multipanel.data.sample import Sample
 from multipanel.effects import Rank, Term
 from multipanel.errors import DataError, IdentificationError, Note
@@ -27,9 +27,11 @@ from multipanel.estimators.dynamic.options import DynamicOptions
 from multipanel.estimators.dynamic.ordinary import Candidates, Ordinary
 from multipanel.estimators.dynamic.records import Changes, System
 from multipanel.estimators.dynamic.transforms import Equations, error_covariance, transformed
-from multipanel.estimators.least_squares import Magnitudes
+from multipanel.estimators.least_squares import LEAST_SIZE, LEAST_VARIATION
 from multipanel.estimators.regression import not_converged, rank_notes
 from multipanel.formula import ModelSpec
+from multipanel.formula.spec import LagInstruments
+from multipanel.kernels import operations
 from multipanel.kernels.runtime import tick
 
 LEVELS = "the equations in levels"
@@ -62,6 +64,7 @@ def build_system(
     lags.check_size(parts)
     periods = [_absorb(part, lags, list(effects.values())) for part in parts]
     _check_lags(periods, spec, removers)
+    _check_variables(lags, list(effects.values()), removers)
 
     stacked = np.concatenate([period.absorbed.values for period in periods])
     count = sum(len(part.rows) for part in parts if not part.is_level)
@@ -130,14 +133,8 @@ def _absorb(equations: Equations, lags: LagColumns, effects: Sequence[Term]) -> 
     tick("absorbing the effects")
     offered, width = lags.of(equations), equations.values.shape[1]
     values = np.column_stack([equations.values, *offered.values()])
-    is_left = np.ones(len(offered), bool)
-    if effects:
-        floor = Magnitudes.of(values, None, np.zeros(values.shape[1] - 1))
-        floors = np.append(floor.floor, max(1e-14 * floor.centred[-1], 1e-24 * floor.raw[-1]))
-    absorbed = absorption.absorb(equations, values, effects, lags.options.stopping)
-    values = absorbed.values
-    if effects:
-        is_left = (np.einsum("rc,rc->c", values, values) > floors)[width:]
+    absorbed, is_left = _free_of(effects, equations, values, lags)
+    values, is_left = absorbed.values, is_left[width:]
     return _Period(
         equations,
         replace(absorbed, values=values[:, :width].copy()),
@@ -145,6 +142,16 @@ def _absorb(equations: Equations, lags: LagColumns, effects: Sequence[Term]) -> 
         values.take(width + np.flatnonzero(is_left), axis=1),
         list(offered),
     )
+
+
+def _free_of(
+    effects: Sequence[Term], equations: Equations, values: Floats, lags: LagColumns
+) -> tuple[Absorbed, Mask]:
+    """The columns after the effects, and of which more than rounding is left."""
+    raw, centred = operations.sums_of_squares(values, None)
+    floor = np.maximum(LEAST_VARIATION**2 * centred, LEAST_SIZE**2 * raw)
+    absorbed = absorption.absorb(equations, values, effects, lags.options.stopping)
+    return absorbed, np.einsum("rc,rc->c", absorbed.values, absorbed.values) > floor
 
 
 def _check_lags(periods: Sequence[_Period], spec: ModelSpec, removers: str) -> None:
@@ -158,6 +165,22 @@ def _check_lags(periods: Sequence[_Period], spec: ModelSpec, removers: str) -> N
                 "periods."
             )
         if number not in left:
+            raise absorbed_instrument(str(term), removers)
+
+
+def _check_variables(lags: LagColumns, effects: Sequence[Term], removers: str) -> None:
+    """With gaps, the zeros for missing lags would keep an absorbed variable alive."""
+    history = lags.history
+    by_period = rows_by_period(history.periods) if effects else {}
+
+    def is_left(term: LagInstruments, period: int, rows: Ints) -> bool:
+        values = history.at(term.variable, period, history.units[rows])[:, None]
+        known = ~np.isnan(values[:, 0])
+        equations = Equations("level", period, rows[known], values[known])
+        return bool(known.any() and _free_of(effects, equations, equations.values, lags)[1].all())
+
+    for term in lags.terms if effects else ():
+        if not any(is_left(term, period, rows) for period, rows in by_period.items()):
             raise absorbed_instrument(str(term), removers)
 
 
