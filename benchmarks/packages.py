@@ -117,7 +117,7 @@ R_SCRIPT = """
 suppressMessages(library({package})); d <- read.csv('{file}')
 times <- c()
 while (length(times) < {runs} && sum(times) < {budget}) times <- c(times, system.time(
-  for (k in seq_len({repeats})) table <- coef(summary(fit <- {call})))[['elapsed']])
+  for (k in seq_len({repeats})) table <- as.matrix(coef(summary(fit <- {call}))))[['elapsed']])
 found <- c(seconds = min(times), table[, 1])
 if (isS4(fit)) found <- c(found, with(as.data.frame(VarCorr(fit)), setNames(vcov, grp)))
 cat('{{', paste(sprintf('"%s": %.15g', names(found), found), collapse = ','), '}}')
@@ -138,6 +138,8 @@ def in_r(package, workload, data, options):
             f"pgmm({model} + lag(y, 1) | lag(y, 2:99), d, index = c('i', 't'), "
             "effect = 'individual', model = 'twosteps')"
         )
+    if workload.method == "mean_group":
+        call = f"pmg({model}, d, index = c('i', 't'), model = 'mg')"
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "data.csv")
         data.to_csv(file, index=False)

@@ -13,7 +13,16 @@ import numpy as np
 import pandas as pd
 
 import multipanel as mp
-from benchmarks import conditional, dynamic, gravity, observation, outcomes, selection
+from benchmarks import (
+    conditional,
+    dynamic,
+    gravity,
+    observation,
+    outcomes,
+    selection,
+    slopes,
+    slopes_iv,
+)
 
 PAIRS = {"i:j": 1.0, "i:t": 0.5, "j:t": 0.25}
 FIXED = " + fe(i:j) + fe(i:t) + fe(j:t)"
@@ -167,6 +176,8 @@ DESIGNS = [
         + conditional.designs()
         + dynamic.designs()
         + observation.designs()
+        + slopes.designs()
+        + slopes_iv.designs()
     ),
     *(
         Design(label, "", {}, options=options, data=data, regressors=terms)
