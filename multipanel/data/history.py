@@ -10,7 +10,7 @@ from multipanel.arrays import Codes, Floats, Ints
 from multipanel.data.evaluator import Evaluator
 from multipanel.data.sample import Sample
 from multipanel.errors import DataError
-from multipanel.formula import Variable
+from multipanel.formula import Variable, syntax
 
 
 def rows_by_period(periods: Ints) -> dict[int, Ints]:
@@ -27,7 +27,9 @@ class History:
     def __init__(self, sample: Sample, variables: Iterable[Variable], user: str) -> None:
         workspace, unit = sample.workspace(user), sample.index.unit
         assert unit is not None
-        workspace.timeline(user)  # it refuses duplicates
+        called = (syntax.functions_in(v.expression) for v in sample.spec.variables())
+        if not any(functions & syntax.SHIFTS for functions in called):
+            workspace.timeline(user)  # it refuses duplicates, as any lag has done already
         (periods, self.period), key = workspace.periods(user), workspace.key(unit)
         factor, kept = sample.factor(unit), sample.layout.source_rows()
         self.units: Codes = factor.codes

@@ -230,7 +230,7 @@ def _bare(variable: Variable) -> str:
     while isinstance(expression, Call) and expression.function in ("lag", "lead", "rev"):
         end = text.rindex(")" if expression.function == "rev" else ",")
         expression, text = expression.arguments[0], text[text.index("(") + 1 : end].strip()
-    return text
+    return Variable(expression, text).name
 
 
 def _table(

@@ -16,11 +16,12 @@ from multipanel.data.history import History
 from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Rank, Stopping, Term
 from multipanel.errors import Note, UnsupportedError
-from multipanel.estimators.dynamic.roles import USER
+from multipanel.estimators.dynamic.roles import USER, unit_of
 from multipanel.estimators.dynamic.transforms import Equations
 from multipanel.estimators.linear.derived import take_codes
 from multipanel.estimators.problem import terms_of
 from multipanel.formula import Effect
+from multipanel.formula.tokens import quote
 from multipanel.kernels import operations
 
 
@@ -58,6 +59,13 @@ def surviving_effects(
             f"Forward orthogonal deviations cannot absorb {_listed(found)}, because each unit "
             f"averages over its own periods. Use transform='fd', or dummies such as C({time})."
         )
+    shared = [f"fe({name}:{time})" for name in map(quote, unit_of(sample.index).columns)]
+    if len(shared) > 1 and all(len(effect.grouping.columns) == 1 for effect in found):
+        text = (
+            f"Shocks that units share in a period, as in {' + '.join(shared)}, are not absorbed. "
+            "If they persist they bias the estimates, which the Hansen test often misses."
+        )
+        notes.append(Note(text, quiet=True))
     if sample.spec.random:
         text = f"GMM treats {_listed(sample.spec.random)} like fe(), and estimates no variance."
         notes.append(Note(text))

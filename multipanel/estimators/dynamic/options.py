@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from multipanel.errors import check_choice
-from multipanel.estimators.options import Options
+from multipanel.estimators.options import Options, check_count
 
 CONVENTIONS = (None, "plm", "stata", "pydynpd")
 
@@ -21,7 +21,8 @@ class DynamicOptions(Options):
     def __post_init__(self) -> None:
         check_choice("convention", self.convention, CONVENTIONS)
         Options(self.tol, self.maxiter, self.rng)
-        check_choice("steps", self.steps, (1, 2))
+        check_count("steps", self.steps)
+        check_choice("steps", int(self.steps), (1, 2))
         check_choice("collapse", self.collapse, (True, False))
         check_choice("transform", self.transform, ("fd", "fod"))
 

@@ -129,7 +129,14 @@ def has_reciprocity(spec: ModelSpec) -> bool:
 def default_clusters(spec: ModelSpec, index: PanelIndex) -> Grouping:
     """Under reciprocity, each direction's regressors hold the other direction's errors."""
     unit = unit_of(index)
-    return Grouping((Pair(*unit.columns[:2]),)) if has_reciprocity(spec) else unit
+    if not has_reciprocity(spec):
+        return unit
+    if len(unit.columns) < 2:
+        raise OptionError(
+            f"rev() would swap {unit.name} and the time. Pass index=['i', 'j', {index.time!r}], "
+            "with the origin and the destination first."
+        )
+    return Grouping((Pair(*unit.columns[:2]),))
 
 
 def role_notes(recipe: Recipe, spec: ModelSpec, transform: str) -> Iterator[Note]:

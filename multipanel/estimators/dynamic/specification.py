@@ -11,7 +11,7 @@ from multipanel.arrays import Floats
 from multipanel.data.panel import Timeline
 from multipanel.errors import count_of
 from multipanel.estimators.dynamic.records import Steps, System
-from multipanel.estimators.dynamic.steps import LEAST_SPREAD
+from multipanel.estimators.dynamic.steps import EXACT_FIT, LEAST_SPREAD
 from multipanel.estimators.instruments import titles
 from multipanel.estimators.instruments.gmm_core import VALID, Weight, solve, unidentified
 from multipanel.inference import sandwich
@@ -31,7 +31,7 @@ def hansen(steps: Steps, factor: float, at_final_step: bool) -> TestResult:
 
 
 def sargan(system: System, steps: Steps) -> TestResult:
-    variance = 0.0 if steps.second == "the model fits exactly" else steps.variance
+    variance = 0.0 if steps.second == EXACT_FIT else steps.variance
     test = steps.first.overidentification(titles.SARGAN, variance)
     if not (test.applies and system.has_levels):
         return test
@@ -74,8 +74,8 @@ def serial_correlation(
     if not (earlier >= 0).any():
         reason = f"no unit has two differences that are {count_of(order, 'period')} apart"
         return TestResult(name, null, reason=reason)
-    if steps.second == "the model fits exactly":
-        return TestResult(name, null, reason="the model fits exactly")
+    if steps.second == EXACT_FIT:
+        return TestResult(name, null, reason=EXACT_FIT)
     errors = changes.values[:, -1] - changes.values[:, :-1] @ steps.final.params
     lagged = np.append(errors, 0.0)[earlier]
     gradient = lagged @ changes.values[:, :-1]

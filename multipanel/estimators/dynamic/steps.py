@@ -14,6 +14,7 @@ from multipanel.kernels import operations
 
 # A moment whose variance is below this share of that under white noise is rounding error.
 LEAST_SPREAD = 1e-20
+EXACT_FIT = "the model fits exactly"
 
 
 def take_steps(system: System, clusters: Groups, count: int, error_size: float) -> Steps:
@@ -33,7 +34,7 @@ def take_steps(system: System, clusters: Groups, count: int, error_size: float) 
     if first.df == 0:
         second = "the model is exactly identified"
     elif system.magnitudes.is_exact_fit(ssr):
-        second = "the model fits exactly"
+        second = EXACT_FIT
     elif unidentified(cross[:, :-1], weight):
         second = (
             f"the moments of {count_of(clusters.count, 'cluster')} of {clusters.name} vary in too "

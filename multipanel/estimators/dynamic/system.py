@@ -246,6 +246,7 @@ def _changes(
     """Serial correlation is tested in differences, whatever the transformation."""
     if parts[0].kind == "fod":
         differences = transformed("fd", levels.take([*kept, -1], axis=1), history)
+        differences = [part for part in differences if part.period >= parts[0].origin]
         stacked = np.concatenate([stacked[:0], *(part.values for part in differences)])
     else:
         differences = [part for part in parts if not part.is_level]

@@ -283,6 +283,8 @@ def test_bad_panels():
     symmetric = data.assign(y=data.y + look_up(data, data, "y", 0, True))
     with pytest.raises(mp.IdentificationError, match="y is symmetric"):
         fit("y ~ lag(y) + rev(y) + gmm(y, 2:)", symmetric)
+    with pytest.raises(mp.OptionError, match="would swap i and the time"):
+        mp.fit("y ~ lag(y) + rev(y) + gmm(y, 2:)", data[data.j == 0], index=["i", "t"])
     long = pd.DataFrame({"i": np.arange(450) % 3, "t": np.arange(450) // 3}).eval("y = sin(i * t)")
     with pytest.raises(mp.LimitError, match="collapse=True"):
         fit("y ~ lag(y) + gmm(y, 2:)", long)

@@ -142,3 +142,27 @@ def test_where_plm_has_rules_of_its_own(terms, options, expected):
     found = [*result.params[["lag(n, 1)", "w"]], result.bse["lag(n, 1)"]]
     found += [result.details.hansen.statistic, result.details.n_instruments]
     assert_allclose(found, expected, 1e-8)
+
+
+# The same figures and AR(2) from pydynpd 0.2.2: regression.abond("n L1.n w k | " + command).
+@pytest.mark.parametrize(
+    ("terms", "collapse", "expected"),
+    [
+        (  # gmm(n, 2:4) gmm(w, 1:3) iv(k) | timedumm collapse
+            "gmm(n, 2:4) + gmm(w, 1:3)",
+            True,
+            [0.7325351176, -0.1401385274, 0.2273335441, 19.3815006951, 17, -0.5762074492],
+        ),
+        (  # gmm(n, 3:5) gmm(w, 2:3) iv(k) | timedumm
+            "gmm(n, 3:5) + gmm(w, 2:3)",
+            False,
+            [0.9224309573, -0.1723242948, 0.0480537314, 46.2957480659, 48, -0.9401435487],
+        ),
+    ],
+)
+def test_systems_with_stacked_instruments(terms, collapse, expected):
+    options = {"method": "system_gmm", "convention": "stata", "collapse": collapse}
+    result = mp.fit(f"n ~ lag(n) + w + k + C(year) + {terms}", employment(), index=INDEX, **options)
+    details = result.details
+    found = [*result.params[["lag(n, 1)", "w"]], result.bse["lag(n, 1)"], details.hansen.statistic]
+    assert_allclose([*found, details.n_instruments, details.ar[2].statistic], expected, 1e-8)
