@@ -10,6 +10,7 @@ from multipanel.arrays import Floats, Ints
 from multipanel.data.design import INTERCEPT
 from multipanel.data.mask import SINGLETON
 from multipanel.diagnostics.leads_and_lags import differ_by_leads_and_lags, leads_and_lags_test
+from multipanel.diagnostics.nested_fits import nested_test
 from multipanel.errors import DataError, Note, OptionError, warn
 from multipanel.estimators.mixed.fitting import MixedOptions
 from multipanel.estimators.mixed.variances import root_of
@@ -25,6 +26,8 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
     The fits must be of one outcome on the same rows, apart from dropped singletons. If a covariance
     is robust, neither fit is efficient; a within fit and its random-effects form are then compared
     by the robust regression test. The test does not apply if the second fit cannot be efficient.
+    Pairs that differ only in their fixed effects, or in their instruments, are compared by the
+    variance of their difference, under any covariance.
 
     >>> import multipanel as mp
     >>> data = mp.datasets.simulate(correlation=0.5)
@@ -39,6 +42,8 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
     if differ_by_leads_and_lags(consistent, efficient):
         return leads_and_lags_test(consistent, efficient)
     check_comparable(consistent, efficient)
+    if (nested := nested_test(consistent, efficient)) is not None:
+        return nested
     if consistent.cov_type != "nonrobust" or efficient.cov_type != "nonrobust":
         return _robust_test(consistent, efficient)
     if not _can_be_efficient(efficient):
@@ -81,7 +86,7 @@ def _can_be_efficient(result: Results) -> bool:
     is_gls = getattr(fit.options, "gls", "exact") == "exact" and result.method != "ols"
     classical = covariance.variance * np.eye(len(covariance.inner))
     return (
-        result.method != "between"
+        result.method not in ("between", "hausman_taylor_2sls")
         and (is_gls or not is_mixed)
         and np.allclose(covariance.inner, classical, rtol=1e-9, atol=0)
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from multipanel.errors import Note, UnsupportedError, count_of
-from multipanel.estimators.instrumented import first_stages
+from multipanel.estimators.instrumented import FirstStage, first_stages
 from multipanel.estimators.instruments import relevance, titles
 from multipanel.estimators.instruments.contrasts import TestedMoments
 from multipanel.estimators.instruments.gmm_core import VALID, Weight
@@ -58,29 +58,12 @@ def instrumented_covariance(fit: Fit, request: Request) -> tuple[Fit, Covariance
         covariance = replace(covariance, inner=covariance.variance * rows.classical)
     stages = list(first_stages(rows.system, rows.listed))
     found = [first_stage_test(covariances, stage) for stage in stages]
-    tests = [test for test, _ in found]
-    notes = [*weak([stage.name for stage in stages], tests), *_too_many(rows, covariance)]
-    conditional = _conditional_tests(covariances, rows, tests)
-    notes += [
-        Note(
-            f"The instruments hardly tell {stage.name} from the other endogenous regressors: its "
-            f"Sanderson-Windmeijer F is {test.statistic:.3g}, below {titles.WEAK}. The "
-            "estimates may be biased, and their tests unreliable."
-        )
-        for stage, own, test in zip(stages, tests, conditional, strict=True)
-        if test.statistic < titles.WEAK and not own.statistic < titles.WEAK
-    ]
+    first = [test for test, _ in found]
+    conditional = _conditional_tests(covariances, rows, first)
+    notes = [*_weakness(covariances, stages, first, conditional), *_too_many(rows, covariance)]
     if stages:
-        details, names = fit.estimate.details, list(stages[0].estimate.names)
-        assert isinstance(details, InstrumentDetails)
-        params = pd.DataFrame({stage.name: stage.estimate.params for stage in stages}, names)
-        errors = params.copy()
-        errors.iloc[params.notna().all(axis=1).to_numpy()] = np.column_stack(
-            [own.standard_errors() for _, own in found]
-        )
-        details = replace(details, first_stage=params, first_stage_bse=errors)
-        fit = replace(fit, estimate=replace(fit.estimate, details=details))
-    return fit, replace(covariance, notes=(*covariance.notes, *notes)), (*tests, *conditional)
+        fit = _with_first_stages(fit, stages, [own for _, own in found])
+    return fit, replace(covariance, notes=(*covariance.notes, *notes)), (*first, *conditional)
 
 
 def later_tests(fit: Fit, request: Request, earlier: Tests) -> Tests:
@@ -143,6 +126,48 @@ def _second_step(fit: Fit, request: Request, rows: InstrumentRows) -> Fit:
     )
 
 
+def _with_first_stages(fit: Fit, stages: list[FirstStage], covariances: list[Covariance]) -> Fit:
+    details, names = fit.estimate.details, list(stages[0].estimate.names)
+    assert isinstance(details, InstrumentDetails)
+    params = pd.DataFrame({stage.name: stage.estimate.params for stage in stages}, names)
+    errors = np.full(params.shape, np.nan)
+    known = ~np.isnan(stages[0].estimate.params)
+    errors[known] = np.column_stack([covariance.standard_errors() for covariance in covariances])
+    table = pd.DataFrame(errors, params.index, params.columns)
+    details = replace(details, first_stage=params, first_stage_bse=table)
+    return replace(fit, estimate=replace(fit.estimate, details=details))
+
+
+def _nonrobust(covariances: Covariances) -> Covariances:
+    return replace(covariances, request=replace(covariances.request, kind="nonrobust"))
+
+
+def _weakness(
+    covariances: Covariances,
+    stages: list[FirstStage],
+    first: list[TestResult],
+    conditional: list[TestResult],
+) -> Iterator[Note]:
+    """Where the covariance gives no statistic, the nonrobust one decides."""
+    if not all(test.applies for test in (*first, *conditional)):
+        plain, rows = _nonrobust(covariances), covariances.rows
+        assert isinstance(rows, InstrumentRows)
+        first = [
+            test if test.applies else first_stage_test(plain, stage)[0]
+            for test, stage in zip(first, stages, strict=True)
+        ]
+        pairs = zip(conditional, _conditional_tests(plain, rows, first), strict=True)
+        conditional = [test if test.applies else other for test, other in pairs]
+    yield from weak([stage.name for stage in stages], first)
+    for stage, own, test in zip(stages, first, conditional, strict=True):
+        if test.statistic < titles.WEAK <= own.statistic:
+            yield Note(
+                f"The instruments hardly tell {stage.name} from the other endogenous regressors: "
+                f"its Sanderson-Windmeijer F is {test.statistic:.3g}, below {titles.WEAK}. The "
+                "estimates may be biased, and their tests unreliable."
+            )
+
+
 def _too_many(rows: InstrumentRows, covariance: Covariance) -> Iterator[Note]:
     count = len(rows.system.roles.instruments)
     if covariance.n_groups is not None and count >= covariance.n_groups:
@@ -175,8 +200,7 @@ def _joint_tests(covariances: Covariances, rows: InstrumentRows, earlier: Tests)
     """Scaled by the number of excluded instruments, as the tables of Stock and Yogo (2005) are."""
     roles, null = rows.system.roles, "the model is under-identified"
     weakest, count = relevance.weakest(rows.system), len(roles.excluded)
-    plain = replace(covariances, request=replace(covariances.request, kind="nonrobust"))
-    tests = [auxiliary_test(plain, *weakest, titles.CRAGG_DONALD, null)[0]]
+    tests = [auxiliary_test(_nonrobust(covariances), *weakest, titles.CRAGG_DONALD, null)[0]]
     if len(roles.endogenous) == 1:
         return tests[0], replace(earlier[0], name=titles.KLEIBERGEN_PAAP, null=null, notes=())
     tests.append(auxiliary_test(covariances, *weakest, titles.KLEIBERGEN_PAAP, null)[0])

@@ -152,6 +152,9 @@ def _notes(model: Components, has_exact_traces: bool) -> Iterator[Note]:
         yield probes_note(options)
     yield from structure.few_levels([e for e in structure.random if not given.holds(e)])
     yield from unlike_plm(options, model.problem.weights is not None, PLM_WEIGHTS)
+    is_uneven = any(model.correlated) and len(structure.terms) == 1
+    is_uneven &= not structure.is_balanced_for_plm
+    yield from unlike_plm(options, is_uneven, "plm weights all units as if they had every period")
     yield from unlike_plm(
         options, len(structure.terms) > 1, "plm has such instruments for a single effect only"
     )

@@ -13,8 +13,10 @@ from multipanel.estimators.instruments.slopes import lacking, two_stage
 from multipanel.estimators.iv_system import Columns, Roles, System
 from multipanel.estimators.mixed.components import Known, check_residual
 from multipanel.estimators.mixed.moments import Equation, Equations, Moments, solve
+from multipanel.estimators.mixed.structure import Structure
 from multipanel.estimators.mixed.swar import LEAST_DF
 from multipanel.estimators.mixed.variances import read_variances
+from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Problem, partial_out
 from multipanel.formula import Effect
 from multipanel.kernels import operations
@@ -40,13 +42,20 @@ def estimate_variances(model: Components, params: Floats) -> tuple[Known, bool]:
     equations: Equations = {e: equation for e, equation in own.items() if equation is not None}
     moments = joint
     if len(equations) < len(effects):
-        errors = model.pooled.system.columns.errors(factors)[:, None]
-        alone = Problem(errors, [], np.zeros(0), problem.weights, problem.is_frequency)
-        within = partial_out(alone, structure.terms, model.options.stopping)
-        moments = Moments(alone, structure, within, problem.starts_with_ones, model.options)
+        errors = model.pooled.system.columns.errors(factors)
+        moments = residual_moments(problem, errors, structure, model.options)
         equations = {effect: moments.by_own_regression(moments.form(effect)) for effect in effects}
     model.converged &= moments.converged
     return known | solve(equations, known), moments.is_exact
+
+
+def residual_moments(
+    problem: Problem, errors: Floats, structure: Structure, options: Options
+) -> Moments:
+    """The equations of a model whose outcome is the problem's residuals."""
+    alone = Problem(errors[:, None], [], np.zeros(0), problem.weights, problem.is_frequency)
+    within = partial_out(alone, structure.terms, options.stopping)
+    return Moments(alone, structure, within, problem.starts_with_ones, options)
 
 
 def _residual_variance(model: Components, factors: Floats) -> float:
