@@ -19,6 +19,7 @@ from multipanel.estimators.linear.derived import fit_derived
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Problem, term_of, terms_of
 from multipanel.estimators.registry import register
+from multipanel.estimators.regression import dynamic_notes
 from multipanel.formula import Effect, Grouping, ModelSpec
 from multipanel.kernels import operations
 
@@ -92,9 +93,10 @@ class UnitMeans:
 def fit_between(sample: Sample, options: Options) -> Estimate:
     """Each unit counts once."""
     means = UnitMeans.of(sample)
-    return means.finish(
-        fit_derived(means.problem, means.terms, means.observations, means.has_intercept, options)
+    found = fit_derived(
+        means.problem, means.terms, means.observations, means.has_intercept, options
     )
+    return means.finish(replace(found, notes=found.notes + dynamic_notes(sample, always=True)))
 
 
 def _unit_means(sample: Sample, unit: Term, adds_intercept: bool) -> Problem:

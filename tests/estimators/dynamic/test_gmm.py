@@ -353,7 +353,7 @@ def least_squares_methods():
     fixed, random = (
         mp.model(f"y ~ lag(y) + {e}", flows(), index=INDEX) for e in ("fe(i:j)", "re(i:j)")
     )
-    gmm = {"difference_gmm", "system_gmm", "anderson_hsiao", "mean_group_iv", "between"}
+    gmm = {"difference_gmm", "system_gmm", "anderson_hsiao", "mean_group_iv"}
     for model in (fixed, random):
         for method in model.methods:
             if method not in gmm:
@@ -374,6 +374,8 @@ def test_least_squares_with_a_lagged_outcome_and_a_unit_effect_warns(model, meth
         "y ~ lag(y) + re(1 + x | i:j)",
         "y ~ x + fe(1 + lag(y) | i:j)",
         "y ~ lag(y) + C(i):C(j)",
+        "y ~ lag(y) + [q ~ z] + fe(i:j)",
+        "y ~ lag(y) + [q ~ z] + re(i:j)",
     ],
 )
 def test_it_warns_however_the_model_is_spelt(formula):
