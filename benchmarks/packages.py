@@ -14,10 +14,17 @@ def regressors(data) -> list[str]:
     return [name for name in data.columns if name.startswith("x")]
 
 
+def _stages(data) -> tuple[list[str], str | None]:
+    """The exogenous regressors, and the first stage of x1 if the data have z columns."""
+    names, instruments = regressors(data), [name for name in data.columns if name.startswith("z")]
+    return (names[1:], f"x1 ~ {' + '.join(instruments)}") if instruments else (names, None)
+
+
 def formula(workload, data) -> str:
     effects = [f"fe({g})" for g in workload.fixed] + [f"re({g})" for g in workload.random]
     lags = ["lag(y)", "gmm(y, 2:)"] * (workload.method == "difference_gmm")
-    return f"y ~ {' + '.join(lags + regressors(data) + effects)}"
+    exogenous, first = _stages(data)
+    return f"y ~ {' + '.join(lags + exogenous + [f'[{first}]'] * bool(first) + effects)}"
 
 
 def multipanel(workload, data):
@@ -48,7 +55,9 @@ def own_ml(workload, data):
 
 
 def _feols(function, workload, data, **options):
-    text = f"y ~ {' + '.join(regressors(data))} | {' + '.join(workload.fixed)}".replace(":", "^")
+    exogenous, first = _stages(data)
+    text = f"y ~ {' + '.join(exogenous)} | {' + '.join(workload.fixed)}".replace(":", "^")
+    text += f" | {first}" if first else ""
     vcov = {"CRV1": "+".join(workload.cluster).replace(":", "^")} if workload.cluster else "iid"
     result = function(text, data, vcov=vcov, weights=workload.weights, **options)
     return result.coef(), result.se()

@@ -17,6 +17,7 @@ from benchmarks import (
     conditional,
     dynamic,
     gravity,
+    instruments,
     observation,
     outcomes,
     selection,
@@ -181,7 +182,7 @@ DESIGNS = [
     ),
     *(
         Design(label, "", {}, options=options, data=data, regressors=terms)
-        for label, terms, data, options in gravity.designs()
+        for label, terms, data, options in gravity.designs() + instruments.designs()
     ),
 ]
 

@@ -50,6 +50,13 @@ def _with_more_regressors() -> pd.DataFrame:
     return data.assign(**{f"x{k}": rng.standard_normal(len(data)) for k in range(4, 21)})
 
 
+def _with_instruments(countries: int, periods: int) -> pd.DataFrame:
+    """Two instruments move x1, which also shares noise with y."""
+    data, rng = flows(countries, periods), np.random.default_rng(7)
+    z1, z2, shared = rng.standard_normal((3, len(data)))
+    return data.assign(x1=data.x1 + z1 + z2 + shared, y=data.y + z1 + z2 + 2 * shared, z1=z1, z2=z2)
+
+
 def _with_binary_outcome() -> pd.DataFrame:
     data = counts(50, 10, keep=0.999)
     return data.assign(y=(data.y > 0) * 1.0)
@@ -123,6 +130,8 @@ WORKLOADS = {
     "reml-50k": _REML,
     "reml-insteval": replace(_REML, data=_evaluations, random=("s", "d", "dept")),
     "reml-1m": replace(_REML, data=partial(flows, 200, 40, exogenous=True), peers=("own-within",)),
+    "2sls-1m": replace(_FLOWS, data=partial(_with_instruments, 200, 40)),
+    "2sls-10m": replace(_FLOWS, data=partial(_with_instruments, 535, 50)),
     "gmm-40k-pairs": Workload(
         partial(persistent, 200, 200),
         PAIRS,
