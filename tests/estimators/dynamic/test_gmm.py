@@ -1,5 +1,6 @@
 """Dynamic GMM against its dense twin, and what it says of bad models."""
 
+import json
 import pickle
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import multipanel as mp
+from multipanel import cli
 from multipanel.estimators.dynamic import blocks
 from tests.estimators.dynamic.twins import DenseGmm, flows, index_of, look_up
 from tests.support import linked
@@ -347,6 +349,14 @@ def test_results_are_right_or_refuse():
     )
     assert mp.diagnostics.ar(result.without_data()).statistic == result.details.ar[2].statistic
     assert not mp.diagnostics.ar(fit("y ~ x", data)).applies
+
+
+def test_the_command_line_takes_the_options(tmp_path, capsys):
+    data, options = flows(), "--index i,j,t --steps 1 --collapse true --transform fod --format json"
+    data.to_csv(tmp_path / "flows.csv", index=False)
+    assert cli.main(["fit", AR1, str(tmp_path / "flows.csv"), *options.split()]) == 0
+    expected = fit(AR1, data, steps=1, collapse=True, transform="fod").params.to_dict()
+    assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(expected)
 
 
 def least_squares_methods():
