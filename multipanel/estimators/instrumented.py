@@ -18,7 +18,8 @@ from multipanel.estimators.problem import Partialled, Problem, partial_out, term
 from multipanel.estimators.regression import check_degrees_of_freedom, regressor_notes
 from multipanel.estimators.sources import column_sources
 from multipanel.formula import Effect
-from multipanel.kernels.runtime import check_memory, row_blocks, run_blocks
+from multipanel.kernels import operations
+from multipanel.kernels.runtime import check_memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +72,7 @@ def side_by_side(parts: list[Floats]) -> Floats:
         f"A model with {width:,} columns and instruments on {n_rows:,} rows",
         "Use fewer instruments or regressors.",
     )
-    out = np.empty((n_rows, width))
-    run_blocks(
-        lambda rows: np.concatenate([part[rows] for part in parts], axis=1, out=out[rows]),
-        row_blocks(n_rows),
-    )
-    return out
+    return operations.pick_columns([(part, k) for part in parts for k in range(part.shape[1])])
 
 
 def joint_roles(sample: Sample, n_added: int = 0) -> Roles:

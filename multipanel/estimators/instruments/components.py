@@ -16,7 +16,7 @@ import numpy as np
 from multipanel.arrays import Floats
 from multipanel.data.sample import Sample
 from multipanel.effects import Absorber
-from multipanel.errors import FormulaError
+from multipanel.errors import FormulaError, Note
 from multipanel.estimators.instrumented import Instrumented, joint_roles, joint_sample
 from multipanel.estimators.instruments.strata import Indices, Strata
 from multipanel.estimators.mixed.structure import Structure
@@ -62,6 +62,7 @@ class Components:
     structure: Structure
     pooled: Instrumented
     converged: bool = True
+    notes: list[Note] = field(default_factory=list)
     _homes: dict[int, list[Indices]] = field(default_factory=dict)
 
     @classmethod

@@ -50,6 +50,7 @@ def fit_error_components(
     variances = Variances.of_intercepts(known[None], {e: max(known[e], 0.0) for e in raw.of_terms})
     terms, ridges = variances.active(structure)
     gls = partial_out(model.problem, terms, model.options.stopping, ridges)
+    model.converged &= gls.solution.converged
     if is_weighted:
         del plain
         blocks = list(final or blocks)
@@ -67,7 +68,7 @@ def fit_error_components(
         identification=account.table(),
         strata=account.strata(),
     )
-    notes += [*weak, *negative_notes(raw), *_notes(model, is_exact)]
+    notes += [*weak, *model.notes, *negative_notes(raw), *_notes(model, is_exact)]
     if estimate.converged and not model.converged:
         notes.append(not_converged(model.options.maxiter))
     estimate = replace(

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from multipanel.arrays import Floats
 from multipanel.effects import Rank
+from multipanel.errors import Note
 from multipanel.estimators.instruments.components import Components
+from multipanel.estimators.instruments.relevance import weakest
 from multipanel.estimators.instruments.slopes import lacking, two_stage
+from multipanel.estimators.instruments.titles import WEAK
 from multipanel.estimators.iv_system import Columns, Roles, System
 from multipanel.estimators.mixed.components import Known, check_residual
 from multipanel.estimators.mixed.moments import Equation, Equations, Moments, solve
@@ -35,13 +39,15 @@ def estimate_variances(model: Components, params: Floats) -> tuple[Known, bool]:
     known[None] = _residual_variance(model, factors) if given.residual is None else given.residual
     if not effects:
         return known, True
-    joint = Moments(
+    moments = Moments(
         problem, structure, model.within.partialled, problem.starts_with_ones, model.options
     )
-    own = {e: _by_own_regression(model, joint, e) for e in effects if _has_between_fit(model)}
-    equations: Equations = {e: equation for e, equation in own.items() if equation is not None}
-    moments = joint
-    if len(equations) < len(effects):
+    equations: Equations = {}
+    # With several effects, some have few levels, on which 2SLS is too erratic.
+    is_single = len(structure.random) == 1 and not any(model.correlated)
+    if is_single and (own := _by_own_regression(model, moments, effects[0])) is not None:
+        equations[effects[0]] = own
+    else:
         errors = model.pooled.system.columns.errors(factors)
         moments = residual_moments(problem, errors, structure, model.options)
         equations = {effect: moments.by_own_regression(moments.form(effect)) for effect in effects}
@@ -70,16 +76,6 @@ def _residual_variance(model: Components, factors: Floats) -> float:
     return variance
 
 
-def _has_between_fit(model: Components) -> bool:
-    """Whether to follow Swamy and Arora, as the textbook EC2SLS does with its single effect.
-
-    With more effects, some have few levels, on which 2SLS is too erratic.
-    """
-    structure = model.structure
-    is_plm = model.options.convention == "plm" and structure.is_two_way
-    return not any(model.correlated) and (len(structure.random) == 1 or is_plm)
-
-
 def _by_own_regression(model: Components, moments: Moments, effect: Effect) -> Equation | None:
     """2SLS between the effect's levels (Baltagi, 1981); None if that is not identified."""
     form = moments.form(effect)
@@ -89,6 +85,7 @@ def _by_own_regression(model: Components, moments: Moments, effect: Effect) -> E
     df = form.rank - len(system.roles.regressors)
     if df < LEAST_DF or lacking(system):
         return None
+    model.notes.extend(_weak_between(system, form.rank, effect))
     value = system.sum_of_squares(system.residual_factors(two_stage(system).params))
     regressors = system.structural.transform().T
     loadings = {
@@ -96,6 +93,19 @@ def _by_own_regression(model: Components, moments: Moments, effect: Effect) -> E
         for other, trace in form.traces.items()
     }
     return Equation(value, df, loadings)
+
+
+def _weak_between(system: System, rank: int, effect: Effect) -> Iterator[Note]:
+    """By the statistic of Cragg and Donald."""
+    if system.roles.endogenous and (df := rank - len(system.roles.instruments)) > 0:
+        estimate, tested = weakest(system)
+        explained = np.square(estimate.params[tested]).sum() / len(system.roles.excluded)
+        if explained < WEAK * estimate.statistics.ssr / df:
+            yield Note(
+                f"The variance of {effect} comes from 2SLS between its levels, where the "
+                f"instruments are weak (F = {explained * df / estimate.statistics.ssr:.3g}). It "
+                "may be far off, and with it the nonrobust errors. Compare clustered ones."
+            )
 
 
 def _as_in_plm(model: Components) -> Known | None:

@@ -242,6 +242,8 @@ def test_errors(terms, error, text):
     ("terms", "text"),
     [
         ("z + h + re(i:j) + re(t, correlated = h)", "rests on only 6 levels of t"),
+        ("[d ~ a] + re(i:j)", "instruments of d are weak"),
+        ("[I(p + 9 * d) ~ a] + re(i:j)", "2SLS between its levels, where the instruments are weak"),
         ("w + d + re(i:j, correlated = d)", "instruments of d are weak"),
         ("x + h + re(i:j, correlated = x) + fe(t)", r"No estimate for h: absorbed by fe\(t\)"),
     ],

@@ -83,3 +83,44 @@ def test_crime(method, expected):
     result = mp.fit(CRIME, real_data("crime.csv"), method)
     assert_allclose(result.params[["lprbarr", "lpolpc"]], expected, atol=1e-9)
     assert_allclose(result.variance_components, [0.0425749502, 0.0538017768], atol=1e-10)
+
+
+def short_wages():
+    data = real_data("wages.csv")
+    return data[data.year - data.year.min() < 3 + data.id % 5]
+
+
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [("ec2sls", [0.1370846792658, 0.0280060353741]), ("g2sls", [0.1410081052818, 0.1100070595691])],
+)
+def test_unbalanced_error_components(method, expected):
+    """plm 2.6-2: plm(lwage ~ wks + exp + ed | union + south + exp + ed, model="random")."""
+    formula = "lwage ~ exp + ed + [wks ~ union + south] + re(id)"
+    result = mp.fit(formula, short_wages(), method, convention="plm")
+    assert_allclose([result.params["wks"], result.bse["wks"]], expected, 1e-10)
+    assert_allclose(result.variance_components, [0.1815727658279, 0.0431404809921], 1e-10)
+
+
+def test_unbalanced_hausman_taylor():
+    """plm has these variances too, but weights all units alike, and gets 0.1364."""
+    with pytest.warns(mp.MultipanelWarning, match="differ from plm's"):
+        variances = mp.fit(WAGES, short_wages(), convention="plm").variance_components
+    assert_allclose(variances, [0.6851351546478, 0.0216822290520], 1e-10)
+    assert round(mp.fit(WAGES, short_wages(), variances=variances).params["ed"], 4) == 0.1384
+
+
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [
+        ("liml", [-0.12075586661, 0.021029898314, 1.0162068644]),
+        ("gmm", [-0.038723193144, 0.007844598174, 89.698683849]),
+    ],
+)
+def test_linearmodels(method, expected):
+    """linearmodels 7.1: IVLIML(...), unadjusted and debiased, with k; IVGMM(...), with J."""
+    formula = "lwage ~ exp + ed + [wks ~ union + south + smsa]"
+    options = {"cov_type": "HC0"} if method == "gmm" else {}
+    result = mp.fit(formula, real_data("wages.csv"), method, **options)
+    third = result.details.kappa if method == "liml" else diagnostics.overid(result).statistic
+    assert_allclose([result.params["wks"], result.bse["wks"], third], expected, 1e-7)
