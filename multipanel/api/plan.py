@@ -81,7 +81,7 @@ def make_plan(
     also_known: tuple[str, ...] = (),
 ) -> Plan:
     """``also_known`` are the options that the caller has taken out, for an error's suggestions."""
-    spec = registry.rewritten(method, spec, index)
+    spec = registry.rewritten(method, spec, index, model_features(spec, sample_options))
     estimator = registry.choose(method, model_features(spec, sample_options))
     common = COVARIANCE_OPTIONS + RUNTIME_OPTIONS
     own = {name: value for name, value in given.items() if name not in common}

@@ -126,11 +126,17 @@ def offered(features: Features, recipe: Recipe) -> list[Estimator]:
     ]
 
 
-def rewritten(method: str | None, spec: ModelSpec, index: PanelIndex) -> ModelSpec:
-    """The model that a formula stands for under the method that the caller named."""
+def rewritten(
+    method: str | None, spec: ModelSpec, index: PanelIndex, features: Features
+) -> ModelSpec:
+    """The model that a formula stands for under the method that the caller named.
+
+    One that the method cannot take stays as it is, so that the refusal is about what was typed.
+    """
     for estimator in REGISTRY:
         if isinstance(method, str) and estimator.name == method and estimator.rewrite:
-            return estimator.rewrite(spec, index)
+            is_taken = features <= estimator.needs | estimator.accepts
+            return estimator.rewrite(spec, index) if is_taken else spec
     return spec
 
 

@@ -53,8 +53,15 @@ def with_lags(sample: Sample, columns: list[int], count: int) -> Sample:
         "Lower iv_lags=.",
     )
     replayed = enumerate(replayed_columns(sample.recipe, workspace))
-    # The last row serves those that have no earlier one.
-    values = np.column_stack([np.append(v, np.nan) for k, v in replayed if k in columns])
+    try:
+        # The last row serves those that have no earlier one.
+        values = np.column_stack([np.append(v, np.nan) for k, v in replayed if k in columns])
+    except DataError:
+        # The recipe keeps no array of context=, and all else has been evaluated before.
+        raise UnsupportedError(
+            f"{USER} lags the regressors, so they must come from the data. Add the arrays of "
+            "context= to the data as columns."
+        ) from None
     timeline = workspace.timeline(USER)
     lags = np.hstack([values[timeline.earlier(lag)[rows]] for lag in range(1, count + 1)])
     keep = np.isfinite(lags).all(axis=1)
@@ -141,10 +148,8 @@ def without_factors(
             nuisance.residuals(block) / (scales if standardize else 1), nuisance, periods
         )
         if isinstance(rank, str):
-            rank, limit = series.count()
-            if rank == limit:
-                text = f"The count of factors, {rank}, is at its limit, so there may be more."
-                notes.append(Note(text))
+            rank, doubts = series.count()
+            notes += doubts
         components.append(series.components(rank, stopping))
         purged.append(series.basis(components[-1].values).residuals(block))
     basis, values = series.basis(components[0].values), model.sample.values

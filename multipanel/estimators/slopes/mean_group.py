@@ -133,7 +133,7 @@ class _Average:
             estimate,
             dropped=dict(screen.dropped),
             converged=means.converged,
-            notes=(*notes, *self._concentration()),
+            notes=(*notes, *estimate.notes, *self._concentration()),
             details=self._details(),
             facts=tuple(self._facts(model, is_whole)),
             paper=PaperCovariance(printed[np.ix_(order, order)], source),

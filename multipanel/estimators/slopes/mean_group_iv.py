@@ -22,6 +22,7 @@ from multipanel.estimators.slopes.batches import UnitBasis
 from multipanel.estimators.slopes.iv_plan import LagOptions, LagPlan
 from multipanel.estimators.slopes.lag_weights import LEAST_RELEVANCE, Projected
 from multipanel.estimators.slopes.lagged import Purged
+from multipanel.estimators.slopes.pooled_iv import WEAK
 from multipanel.estimators.slopes.records import (
     ByUnit,
     InstrumentedDetails,
@@ -34,7 +35,7 @@ from multipanel.estimators.slopes.varying import MEAN_GROUP_TRAITS
 
 NO_LAGS = "missing instrument lag"
 NO_HAUSMAN = "the within fit of a dynamic model is biased even where the slopes are equal"
-WEAK, MANY_WEAK = 10, 0.1
+MANY_WEAK = 0.1
 # In multiples of the interquartile range, from the median.
 FAR_OUT = 10
 
@@ -158,11 +159,12 @@ def _estimate(
     if options.rank:
         manner = ", by the ratio of eigenvalues" * (options.rank == "auto")
         facts.append(("Factors", f"{purged.factors.shape[1]}{manner}"))
+    estimate = unit_estimate(model, params, found.moves, found.residuals, counts, NO_HAUSMAN)
     estimate = replace(
-        unit_estimate(model, params, found.moves, found.residuals, counts, NO_HAUSMAN),
+        estimate,
         dropped=dict(screen.dropped),
         converged=purged.converged,
-        notes=(*screen.notes, *purged.notes),
+        notes=(*screen.notes, *purged.notes, *estimate.notes),
         details=_details(model, plan, options, found),
         facts=tuple(facts),
     )

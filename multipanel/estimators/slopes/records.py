@@ -15,6 +15,7 @@ from multipanel.data.sample import Sample
 from multipanel.effects import Rank
 from multipanel.estimators.estimate import Estimate, Likelihood, RowData, Statistics
 from multipanel.estimators.problem import Problem, terms_of
+from multipanel.estimators.regression import exact_fit
 from multipanel.estimators.slopes.common_terms import EffectErrors
 from multipanel.estimators.slopes.heterogeneity import Comparison
 from multipanel.estimators.slopes.trimming import tail_index
@@ -22,6 +23,8 @@ from multipanel.estimators.slopes.unit_model import UnitModel
 from multipanel.inference.scores import Scores
 
 NO_LIKELIHOOD = "An average of the units' estimates maximises no likelihood."
+# A standard error below this share of its estimate is rounding.
+ROUNDING = 1e-13
 POWERS = {"n^(1/2)": 1 / 2, "n^(1/3)": 1 / 3}
 
 
@@ -184,13 +187,17 @@ def unit_estimate(
         comparison=comparison,
         effect_errors=effect_errors,
     )
+    values = np.array(list(params.values()))
+    variances = np.einsum("uk,uk->k", moves, moves)
+    is_exact = (variances <= (ROUNDING * values[~np.isnan(values)]) ** 2).any()
     return Estimate(
         names=tuple(params),
-        params=np.array(list(params.values())),
+        params=values,
         root=root,
         statistics=statistics,
         rows=rows,
         fitted_params=None,
         effects=None,
+        notes=(exact_fit(),) if is_exact else (),
         likelihood=Likelihood(math.nan, len(root), obstacle=NO_LIKELIHOOD),
     )

@@ -318,6 +318,7 @@ def test_a_trend_has_no_hausman_test():
         ("y ~ x", (5, 5, 4), "25 units had fewer than 5 rows"),
         ("y ~ lag(y) + x", (5, 5, 12), "Nickell"),
         ("y ~ x", (2, 2, 12), "only 4 units"),
+        ("I(2 * x + i) ~ x", (4, 4, 6), "fits the outcome exactly"),
         ("y ~ x + fe(i:t) + fe(j:t)", (5, 5, 3), "miss much of the noise"),
     ],
 )
@@ -334,6 +335,8 @@ def test_the_default_methods_and_bad_options():
     for options in ({"trim_exponent": 0}, {"trim_exponent": "Hill"}, {"common_terms": "dmg"}):
         with pytest.raises(mp.OptionError, match=next(iter(options))):
             mp.fit("y ~ x + fe(i)", data, "trimmed_mean_group", **options)
+    with pytest.raises(mp.UnsupportedError, match=r"cannot take family=.*: ml"):
+        mp.fit("f ~ x + fe(i)", data, "mean_group", family="poisson")
     with pytest.raises(mp.UnsupportedError, match="needs averaged fe"):
         mp.fit("y ~ x + fe(t | i)", data, "mean_group")
     with pytest.raises(mp.IdentificationError, match="single level"):

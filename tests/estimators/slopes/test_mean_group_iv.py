@@ -137,6 +137,14 @@ def test_noiseless_data_return_the_slopes(options):
     assert_allclose(fit(data, **options).details.unit_params, data.attrs["slopes"], 1e-8)
 
 
+@pytest.mark.parametrize("rank", [0, 1, 3])
+@pytest.mark.parametrize("rows", ["t >= 0", "4 * i <= t < 60 - 2 * j"])
+def test_the_count_of_factors(rank, rows):
+    result = fit(dynamic((8, 8), 60, factors=rank).query(rows), iv_lags=1, rank="auto", maxiter=50)
+    assert any("No factor stands out" in note for note in result.notes) == (rank == 0)
+    assert rank in (0, result.details.factors.shape[1])
+
+
 def test_standardised_factors_ignore_units():
     data = dynamic((5, 5), factors=1)
     scaled = data.assign(x=data.x * 1e6)
@@ -257,6 +265,7 @@ def test_tests_that_do_not_apply_say_so():
             (FORMULA, {"iv_lags": v}, mp.OptionError, "iv_lags")
             for v in (0, (3, 1), (1,), "2", 1.5)
         ),
+        ("y ~ lag(y) + q", {"context": {"q": np.arange(360.0)}}, mp.UnsupportedError, "as columns"),
         (FORMULA, {"rank": "ic"}, mp.OptionError, "rank"),
         (FORMULA, {"standardize": True}, mp.OptionError, "Add rank"),
     ],
