@@ -53,7 +53,7 @@ def main() -> None:
         for label, found in (("size", size), ("power", power)):
             columns[f"{label}, {shape[0] * shape[1]} units"] = pd.DataFrame(found).mean()
     print(f"{draws:,} draws; percent rejected at 5%")
-    print((100 * pd.DataFrame(columns)).round(1))
+    print((100 * pd.DataFrame(columns)).round(1).to_string())
 
 
 if __name__ == "__main__":
