@@ -24,7 +24,8 @@ class Estimator:
     """``needs`` must all be in a model, and nothing may be that is not there or in ``accepts``.
 
     Of the estimators that take a model, the default is the one of the highest ``priority``. With
-    priority None, or with a feature of ``on_request``, it runs only when it is named.
+    priority None, with a feature of ``on_request`` or without one of ``default_for``, it runs only
+    when it is named.
     ``prepare`` says what the estimator needs of the sample beyond the formula. One that serves only
     some ``families`` is not listed for the others, and itself says why it refuses them.
     """
@@ -36,6 +37,7 @@ class Estimator:
     accepts: Features = frozenset()
     priority: int | None = None
     on_request: Features = frozenset()
+    default_for: Features = frozenset()
     options: type[Options] = Options
     prepare: Callable[[ModelSpec, PanelIndex], Needs] | None = None
     families: frozenset[str] | None = None
@@ -66,7 +68,8 @@ class Estimator:
         return self.takes(features | features_of(spec)) and self.suits(replace(recipe, spec=spec))
 
     def is_default_for(self, features: Features) -> bool:
-        return self.priority is not None and not features & self.on_request
+        is_met = self.default_for <= features and not features & self.on_request
+        return self.priority is not None and is_met
 
     @property
     def option_names(self) -> list[str]:

@@ -137,6 +137,8 @@ def test_one_grouping_is_the_mean_group():
     slopes = pd.Series(slopes).groupby(codes(data, "i:j")).first()
     result = mp.fit("y ~ x + fe(i:j)", data, method="mean_observation")
     assert_allclose([result.params.x, result.bse.x], [slopes.mean(), slopes.sem()])
+    with pytest.raises(mp.UnsupportedError, match="no default method"):
+        mp.fit("y ~ x + fe(x | i:j)", data, weights="w")
 
 
 def test_a_coarser_cluster_replaces_its_index():

@@ -57,6 +57,7 @@ def _vary_over_all(spec: ModelSpec, index: PanelIndex) -> ModelSpec:
     needs={Feature.FIXED_EFFECTS, Feature.FIXED_SLOPES, Feature.AVERAGED_SLOPES},
     accepts={Feature.SEVERAL_AVERAGED, *ROW_OPTIONS},
     priority=2,
+    default_for={Feature.SEVERAL_AVERAGED},
     options=ObservationOptions,
     rewrite=_vary_over_all,
 )
