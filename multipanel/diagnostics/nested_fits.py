@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+from scipy import special
+
 from multipanel.diagnostics.instrument_tests import endogeneity
 from multipanel.diagnostics.null_model import with_notes
 from multipanel.effects import Term
@@ -128,6 +131,11 @@ def _omitted_test(small: Results, large: Results, omitted: dict[Effect, Term]) -
                 "to cluster=."
             )
             notes.append(Note(text))
+    # The tested directions are among those that give the variance, which bounds the statistic.
+    fewest = min((term.n_levels for term, scale in contrast.random if scale), default=np.inf)
+    if not is_robust and fewest - 1 < 1.5 * special.chdtri(len(moments.params), 0.05):
+        text = f"An omitted effect has only {fewest} levels, so the test can hardly ever reject."
+        notes.append(Note(text))
     if not (small.converged and large.converged):
         notes.append(Note("A fit did not converge, so the test is not reliable."))
     test = moment_test(covariances if is_robust else None, moments, name, contrast.null)

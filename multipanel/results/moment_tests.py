@@ -54,4 +54,4 @@ def moment_test(
     test = joint_test(restrictions, moments.params, [""] * count, covariance, None)
     is_rough = test.applies and (covariance.n_groups or FEW_CLUSTERS) < FEW_CLUSTERS
     note = f"With {covariance.n_groups} clusters, the p-value of the {name} is only rough."
-    return replace(test, name=name, notes=(note,) * is_rough)
+    return replace(test, name=name, notes=moments.notes + (note,) * is_rough)

@@ -24,6 +24,8 @@ from multipanel.kernels import operations
 class TestedMoments(Auxiliary):
     """``params`` are the sums of the scores, which belong to no regression of their own."""
 
+    notes: tuple[str, ...] = ()
+
     @classmethod
     def of(cls, scores: Scores, variance: float) -> TestedMoments:
         errors = scores.residuals if scores.weights is None else scores.residuals * scores.weights
@@ -46,6 +48,7 @@ class Contrast:
     random: Sequence[tuple[Term, float]]
     variance: float
     null: str
+    notes: tuple[str, ...] = ()
 
     def regression(self) -> Auxiliary | str:
         within, scores = self.within, self.scores
@@ -61,7 +64,8 @@ class Contrast:
         if not (used := gains > NO_GAIN).any():
             return "the two fits have the same slopes within the effects, by construction"
         whiten = directions[:, used] / np.sqrt(gains[used])
-        return TestedMoments.of(replace(scores, columns=gap, transform=whiten.T), self.variance)
+        moments = TestedMoments.of(replace(scores, columns=gap, transform=whiten.T), self.variance)
+        return replace(moments, notes=self.notes)
 
     def _gap(self, slopes: Slopes) -> Floats:
         """A, in units of the within estimates' errors, and on what both fits identify."""

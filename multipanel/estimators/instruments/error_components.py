@@ -29,6 +29,10 @@ from multipanel.estimators.regression import PLM_WEIGHTS, not_converged, unlike_
 from multipanel.kernels import operations
 
 NULL = "the random effects are uncorrelated with the instruments"
+MANY = (
+    "Where the instruments by period are weak, the Hausman test rejects far too often. Prefer the "
+    "Sargan or Hansen test, or the Hausman test of method='hausman_taylor'."
+)
 
 
 def fit_error_components(
@@ -117,6 +121,7 @@ def _estimate(
         ridges_of(variances, structure),
     )
     random = [(structure.terms[e], ridge**-0.5) for e, ridge in ridges.items() if ridge]
+    doubts = (MANY,) * any(block.values is not None for block, _ in found.kept.values())
     rows = replace(
         estimate.rows,
         scores=scores,
@@ -126,7 +131,7 @@ def _estimate(
         has_all_stages=not any(model.correlated)
         and len(system.roles.endogenous) == len(roles.endogenous),
         alternative=Contrast(
-            within, roles.regressors, scores, slopes.root, random, variances.residual, NULL
+            within, roles.regressors, scores, slopes.root, random, variances.residual, NULL, doubts
         ),
     )
     variance, total = variances.residual, within.structural.squares[-1]

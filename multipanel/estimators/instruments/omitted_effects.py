@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from multipanel.data.sample import Sample
 from multipanel.effects import Term
 from multipanel.estimators.estimate import Estimate
@@ -27,7 +29,10 @@ from multipanel.formula import Effect, Grouping
 def omitted_contrast(
     sample: Sample, estimate: Estimate, omitted: dict[Effect, Term], options: Options
 ) -> Contrast:
-    """Of the ``estimate`` on the sample, with the variances that its residuals show."""
+    """Of the ``estimate`` on the sample, with variances from the residuals at the within slopes.
+
+    Its own residuals would lack the very part of the effects that is tested.
+    """
     assert estimate.rows is not None
     problem, fixed, rows = replace(Problem.of(sample), memo={}), terms_of(sample), estimate.rows
     within = Instrumented.of(problem, fixed | omitted, joint_roles(sample), options.stopping)
@@ -38,7 +43,9 @@ def omitted_contrast(
     check_residual(variance, problem, "within")
     random = _as_random(sample, fixed, omitted)
     structure = Structure(fixed | random, fixed, random, {})
-    moments = residual_moments(problem, rows.residuals, structure, options)
+    factors, basis = np.append(-np.nan_to_num(estimate.params), 1.0), fit.transform().T
+    factors -= basis @ within.system.products(basis, factors)
+    moments = residual_moments(problem, rows.scores.columns @ factors, structure, options)
     found = solve({e: moments.by_own_regression(moments.form(e)) for e in random}, {None: variance})
     scales = [(term, (max(found[e], 0.0) / variance) ** 0.5) for e, term in random.items()]
     names = " and ".join(effect.grouping.name for effect in omitted)

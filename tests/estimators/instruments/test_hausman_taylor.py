@@ -202,6 +202,8 @@ def test_instruments_by_period(method):
     assert_allclose(result.params, rows @ data.y)
     assert_allclose(result.cov_params(), rows @ covariance @ rows.T)
 
+    assert "rejects far too often" in result.hausman().notes[0]
+
     def case(frame, **more):
         return mp.fit(formula, frame, method, index=INDEX, **more)
 

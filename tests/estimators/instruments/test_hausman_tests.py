@@ -44,7 +44,7 @@ def test_some_fixed_effects_against_more(design):
     gap = rows_of(x, annihilator(fixed)) - rows_of(
         x, annihilator(dummies(data, "i:j", "i:t", "j:t"))
     )
-    variances = omitted_variances(data.assign(y=small.resid), fixed, large.scale)
+    variances = omitted_variances(data.assign(y=data.y - x @ large.params), fixed, large.scale)
     test = mp.hausman(large, small)
     assert_allclose([test.statistic, test.df], contrast(gap, data.y, omega(data, variances)), 1e-6)
     assert "consistent fit first" in mp.hausman(small, large).reason
@@ -60,6 +60,12 @@ def omitted_variances(data, fixed, residual):
     matrix = [[np.sum(own * (form @ own)) for own in z.values()] for form in forms]
     values = [data.y @ form @ data.y - residual * form.trace() for form in forms]
     return dict(zip(z, np.linalg.solve(matrix, values).clip(0), strict=True), residual=residual)
+
+
+def test_few_levels_leave_no_power():
+    large, small = mp.fit(["y ~ x + z + fe(i) + fe(t)", "y ~ x + z + fe(i)"], with_instruments())
+    with pytest.warns(mp.MultipanelWarning, match="only 6 levels"):
+        mp.hausman(large, small)
 
 
 def test_against_pooled_least_squares_and_under_clustering():
