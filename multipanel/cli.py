@@ -50,6 +50,15 @@ def _number_or_text(text: str) -> float | str:
         return text
 
 
+def _count_or_text(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def _count_or_range(text: str) -> object:
+    ends = tuple(_count_or_text(end.strip()) for end in text.split(","))
+    return ends[0] if len(ends) == 1 else ends
+
+
 def _truth(text: str) -> bool | str:
     return {"true": True, "false": False}.get(text.lower(), text)
 
@@ -121,6 +130,14 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "transform": (str, "for dynamic GMM: fd or fod"),
     "bias-correction": (str, "analytic or jackknife"),
     "bias-lags": (int, "the lags of the analytic correction of a dynamic logit or probit"),
+    "common-terms": (str, "for mean groups: auto, chamberlain, joint or demean"),
+    "trim-exponent": (_number_or_text, "for trimmed_mean_group: a number, or hill"),
+    "iv-lags": (_count_or_range, "for mean_group_iv, the lags of the instruments: 2, or 1,4"),
+    "iv-choice": (str, "over a range of lags: average or select"),
+    "focus": (str, "the coefficient whose error decides the lags"),
+    "rank": (_count_or_text, "the number of common factors, or auto"),
+    "standardize": (_truth, "true gives the regressors equal weight in the factors"),
+    "pooled": (_truth, "true gives one estimate from all units' rows"),
     "preliminary": (_truth, "true gives the first term of mean_observation's series"),
     "max-sets": (int, "the most boxes that a conditional logit uses"),
     "tol": (float, "the solver's tolerance"),

@@ -132,3 +132,14 @@ def test_a_long_file_is_read_exactly_and_checked_to_its_end(tmp_path):
 def test_every_option_of_every_method_has_a_flag():
     names = {name for estimator in REGISTRY for name in estimator.option_names}
     assert {name.replace("_", "-") for name in names} <= set(cli._OPTIONS)
+
+
+@pytest.mark.parametrize(("text", "lags"), [("2", 2), ("1,3", (1, 3))])
+def test_counts_and_ranges(text, lags, tmp_path, capsys):
+    data, formula = panel("complete", (4, 4, 20)), "y ~ lag(y) + x + fe(i:j)"
+    data.to_csv(tmp_path / "data.csv", index=False)
+    flags = f"--index i,j,t --method mean_group_iv --iv-lags {text} --rank 1 --format json"
+    assert cli.main(["fit", formula, str(tmp_path / "data.csv"), *flags.split()]) == 0
+    options = {"index": ["i", "j", "t"], "method": "mean_group_iv", "iv_lags": lags, "rank": 1}
+    expected = mp.fit(formula, data, **options).params.to_dict()
+    assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(expected)
