@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from multipanel.arrays import Floats
+from multipanel.effects import Absorber
 from multipanel.errors import DataError, Note, OptionError, UnsupportedError, count_of
 from multipanel.estimators.observation.records import ObservationRows
 from multipanel.formula import Grouping
@@ -21,6 +22,13 @@ from multipanel.results.request import Request
 from multipanel.results.setting import FEW_GROUPS
 
 KINDS = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+# Shared noise below this share of the spread moves no standard error by a tenth.
+NOTICEABLE = 0.2
+SHARED = Note(
+    "The errors include noise that the other fe() terms pass to all levels' slopes alike, which "
+    "their spread does not show.",
+    quiet=True,
+)
 
 
 def settled(request: Request) -> Request:
@@ -39,14 +47,26 @@ def mean_covariance(fit: Fit, request: Request, rows: ObservationRows) -> Covari
             "With the sample estimand, maxlags needs cov_type='newey_west' or 'driscoll_kraay'."
         )
     covariance = setting.of_estimates()
-    return replace(covariance, description=f"mean over the rows at hand, {covariance.description}")
+    return replace(
+        covariance,
+        description=f"mean over the rows at hand, {covariance.description}",
+        notes=(*covariance.notes, *(_resampled(setting) if covariance.is_refitted else ())),
+    )
+
+
+def _resampled(setting: Covariances) -> Iterator[Note]:
+    yield Note(
+        f"Fitting again on other clusters of {setting.ways} changes the rows at hand, so these "
+        "errors also count the spread of the slopes between the clusters, and can be far too "
+        "large. Use the default, or cov_type='newey_west'."
+    )
 
 
 def _of_population(setting: Covariances, rows: ObservationRows) -> Covariance:
     """The spread of the rows' slopes between the levels of each index.
 
-    That holds the noise of the slopes too. The common coefficients' noise is apart from it, and
-    keeps the requested form.
+    That holds each level's own noise too. The noise that the levels share is apart from it, as is
+    that of the common coefficients, which keeps the requested form.
     """
     request, n_common = setting.request, len(rows.estimated)
     if request.kind not in KINDS:
@@ -65,7 +85,9 @@ def _of_population(setting: Covariances, rows: ObservationRows) -> Covariance:
         inner[:n_common, :n_common] = covariance.inner
         noise = f"; common coefficients {covariance.description}"
     ways, deviations = _ways(setting, rows), _deviations(setting, rows)
-    inner[n_common:, n_common:], lags = _spread(setting, deviations, ways)
+    spread, lags = _spread(setting, deviations, ways)
+    shared = _shared_noise(setting, rows, ways, NOTICEABLE * spread)
+    inner[n_common:, n_common:] = spread if shared is None else spread + shared
     counts = " and ".join(f"{groups.name} ({groups.count:,})" for groups in ways)
     df = min(groups.count for groups in ways) - 1
     return Covariance(
@@ -75,7 +97,11 @@ def _of_population(setting: Covariances, rows: ObservationRows) -> Covariance:
         covariance.variance,
         inner,
         min(df, covariance.df or df),
-        notes=(*covariance.notes, *_notes(setting, deviations, ways)),
+        notes=(
+            *covariance.notes,
+            *_notes(setting, deviations, ways),
+            *[SHARED] * (shared is not None),
+        ),
     )
 
 
@@ -119,6 +145,41 @@ def _spread(setting: Covariances, scores: Scores, ways: list[Groups]) -> tuple[F
     is_plain = setting.request.style == "none"
     scaled = [part * (1 if is_plain else g.count / (g.count - 1)) for g, part in parts.items()]
     return np.sum(scaled, axis=0), remark
+
+
+def _shared_noise(
+    setting: Covariances, rows: ObservationRows, ways: list[Groups], least: Floats
+) -> Floats | None:
+    """The means' noise less what the spread holds of it, if that anywhere exceeds ``least``.
+
+    An error in the periods' effects moves all units' slopes alike, the more so the more of a
+    regressor goes by period. The spread holds a term's own noise once for each way that it lies in.
+    """
+    varying, count = rows.varying, len(least)
+    if len(varying.terms) == 1 or rows.is_preliminary or not setting.df_resid:
+        return None
+    scores, factor = rows.scores, setting.estimate.statistics.nobs / setting.df_resid
+    scores = replace(
+        scores, columns=scores.columns[:, -count:], transform=scores.transform[-count:, -count:]
+    )
+    clusters = setting.clusters if setting.request.kind == "cluster" else []
+    if clusters:
+        noise = setting.robust(scores, setting.classical(np.eye(count))).inner
+    else:
+        noise = factor * scores.sum_of_squares()
+    if np.linalg.eigvalsh(noise - least)[-1] <= 0:
+        return None
+    terms, forms = list(varying.terms.values()), varying.forms().values()
+    for at in varying.by_effect:
+        term, own = terms[at], np.stack([form[at] for form in forms], axis=-1)
+        weights = Absorber([term], scores.weights).solve([own], setting.fit.options.stopping)
+        levels = Groups("", term.codes, term.n_levels)
+        # Clustered errors already lack the own noise of levels that lie inside the clusters.
+        times = sum(map(levels.lie_inside, ways)) - any(map(levels.lie_inside, clusters))
+        noise = noise - times * factor * replace(scores, columns=weights.residuals).sum_of_squares()
+    noise = sandwich.clip_eigenvalues(noise, None)
+    is_noticeable = np.linalg.eigvalsh(noise - least)[-1] > 0 and noise.any()
+    return noise if is_noticeable else None
 
 
 def _time_among(ways: list[Groups], setting: Covariances) -> Groups | None:

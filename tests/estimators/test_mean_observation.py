@@ -142,11 +142,54 @@ def test_one_grouping_is_the_mean_group():
 
 
 def test_a_coarser_cluster_replaces_its_index():
-    data = table(units=24).eval("region = i // 2")
+    data = table(units=24).assign(x=lambda rows: rows.z, region=lambda rows: rows.i // 2)
     result = mp.fit(TWO_WAY, data, cluster="region")
     regions = result.effects("i").x.groupby(lambda i: i // 2).mean()
     assert_allclose(result.bse**2, regions.sem() ** 2 + result.effects("t").x.sem() ** 2)
     assert_allclose(result.with_cov(cluster="i").bse, mp.fit(TWO_WAY, data).bse)
+
+
+def mostly_by_level(seed=0):
+    """Little of x is left beside its parts by unit and by period, as with prices or incomes."""
+    data, rng = table(16, 14, 0.9, seed), np.random.default_rng([seed, 1])
+    x = rng.normal(rng.normal(size=16)[data.i] + rng.normal(size=14)[data.t], 0.1)
+    return data.assign(x=x, y=rng.normal(data.slope * x), w=rng.uniform(1, 3, len(x)))
+
+
+@pytest.mark.parametrize("cluster", [None, "i"])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_noise_that_all_levels_share_is_added_to_their_spread(weights, cluster):
+    data = mostly_by_level()
+    result = mp.fit(with_slopes("it"), data, weights=weights, cluster=cluster, small_sample="none")
+    twin = Twin(data, "it", data.get(weights))
+    through = twin.maps[0] @ twin.maps[1] / (twin.maps[1] @ twin.maps[1])
+    moves = (twin.maps[0] - through * twin.maps[1]) * twin.fit.whitened
+    factor = len(data) / twin.fit.df_resid
+    root = np.ones(len(data)) if weights is None else np.sqrt(data.w.to_numpy())
+    total = np.square(np.bincount(data.i, moves)).sum() if cluster else factor * moves @ moves
+    for grouping in "it":
+        deviations = twin.shares * (twin.slopes - twin.params[0])
+        total += np.square(np.bincount(data[grouping], deviations)).sum()
+        for rows in data.groupby(grouping).indices.values() if grouping != cluster else ():
+            own = np.linalg.pinv(np.vander(data.x.to_numpy()[rows], 2) * root[rows, None])[0]
+            total -= factor * np.sum((twin.shares[rows].sum() * own * twin.fit.whitened[rows]) ** 2)
+    assert_allclose(result.bse.x**2, total + (through * result.bse.z) ** 2, 1e-6)
+    assert "all levels' slopes alike" in result.notes[-1]
+
+
+@pytest.mark.parametrize("periods", ["fe(1 + x | t)", "fe(t)"])
+def test_intervals_cover_where_the_regressor_goes_by_level(periods):
+    formula = f"y ~ x + fe(1 + x | i) + {periods}"
+    fits = [mp.fit(formula, mostly_by_level(s), method="mean_observation") for s in range(40)]
+    assert sum(fit.t_test("x = 1").pvalue < 0.05 for fit in fits) <= 5
+
+
+def test_refits_on_other_levels_are_no_errors_of_the_rows_at_hand():
+    result = mp.fit(TWO_WAY, table(), cov_kwds=SAMPLE)
+    for kind, keywords in (("bootstrap", {"reps": 10}), ("CR3", {"refit": True})):
+        notes = result.with_cov(kind, cluster="i", cov_kwds=SAMPLE | keywords).notes
+        assert "also count the spread" in notes[-1]
+    assert not result.notes
 
 
 def test_a_shift_of_the_slope_and_noise_free_data():
