@@ -49,6 +49,8 @@ def fit_error_components(
     account = Identification(model, InstrumentSet.of(model, blocks, plain))
     account.check()
     first = two_stage(account.found.system)
+    tests, weak = account.strength()
+    del account  # its columns are as many as the final ones
     known, is_exact = estimate_variances(model, first.params)
     raw = Variances.of_intercepts(known[None], {e: known[e] for e in structure.random})
     variances = Variances.of_intercepts(known[None], {e: max(known[e], 0.0) for e in raw.of_terms})
@@ -64,7 +66,6 @@ def fit_error_components(
         found = InstrumentSet.of(model, blocks, plain, gls)
         slopes = two_stage(found.system, first.directions)
     estimate = _estimate(model, found, slopes, variances, gls)
-    tests, weak = account.strength()
     account = Identification(model, found)
     details = ComponentInstrumentDetails(
         n_instruments=len(found.kept),
