@@ -91,6 +91,7 @@ def long_run(result: Results, *, alpha: float = 0.05) -> pd.DataFrame:
             "mp.long_run is for linear models, since another family's lagged outcome is not on the "
             "scale of its index. Iterate predict() instead."
         )
+    _check_offsets(result)
     params = result.params.to_numpy()
     known, feedback = ~np.isnan(params), _feedback(result)
     if feedback.terms[..., ~known].any():
@@ -116,6 +117,21 @@ def long_run(result: Results, *, alpha: float = 0.05) -> pd.DataFrame:
             "effect. For the multiplier, use result.delta()."
         )
     return _table(result, names, np.array(values), np.array(gradients), alpha)
+
+
+def _check_offsets(result: Results) -> None:
+    """An offset's coefficient of 1 is in none of the sums."""
+    spec = result.model.spec
+    regressors = [piece.variable for _, column in _columns(result) for piece, _ in column.parts]
+    for offset in spec.offsets:
+        if outcome_readings(spec.outcome, offset.variable) or any(
+            columns_in(variable.expression) == columns_in(offset.variable.expression)
+            for variable in regressors
+        ):
+            raise UnsupportedError(
+                f"mp.long_run adds up estimated coefficients, and would miss that of {offset}. "
+                "Make it a regressor, or write out the effect for result.delta()."
+            )
 
 
 def _columns(result: Results) -> Iterator[tuple[int, DesignColumn]]:

@@ -83,6 +83,8 @@ def test_absorbed_regressors_have_no_effect_to_report():
         ("y ~ tanh(lag(y)) + x", {}, "plain lags"),
         ("y ~ lead(y) + x", {}, "plain lags"),
         ("y ~ x + fe(1 + lag(y) | i)", {}, "plain lags"),
+        ("y ~ lag(y) + x + offset(lag(y, 2))", {}, "would miss that of offset"),
+        ("y ~ lag(y) + lag(x) + offset(x)", {}, "would miss that of offset"),
         ("y ~ lag(y)", {}, "no regressor besides"),
         ("I(y > 0) ~ lag(y) + x", {"family": "logit"}, "for linear models"),
     ],
