@@ -172,10 +172,7 @@ def lagged_outcomes(spec: ModelSpec) -> list[str]:
 def dynamic_notes(sample: Sample, always: bool = False) -> tuple[Note, ...]:
     """Least squares is biased when a lagged outcome meets an effect that lasts over time."""
     spec, time = sample.spec, sample.index.time
-    if not (lagged := lagged_outcomes(spec)):
-        return ()
-    lasts = always or any(time not in effect.grouping.columns for effect in spec.effects)
-    if not lasts and not _has_unit_dummies(sample):
+    if not (lagged := lagged_outcomes(spec)) or not (always or has_lasting_effects(sample)):
         return ()
     suits_gmm = sample.recipe.family is None and not any(e.slopes for e in spec.effects)
     return (
@@ -187,7 +184,10 @@ def dynamic_notes(sample: Sample, always: bool = False) -> tuple[Note, ...]:
     )
 
 
-def _has_unit_dummies(sample: Sample) -> bool:
+def has_lasting_effects(sample: Sample) -> bool:
+    """As terms, or as dummies of the units."""
+    if any(sample.index.time not in effect.grouping.columns for effect in sample.spec.effects):
+        return True
     unit = set(sample.index.unit.columns if sample.index.unit else ())
     return any(
         piece.levels is not None and columns_in(piece.variable.expression) <= unit

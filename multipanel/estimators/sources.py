@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from multipanel.data.design import DesignColumn
-from multipanel.formula import Variable, syntax
+from multipanel.formula import ModelSpec, Variable, syntax
+from multipanel.formula.readings import outcome_readings, readings
 
 
 def names_in(variable: Variable) -> set[str]:
@@ -23,3 +24,17 @@ def sources(variables: Iterable[Variable]) -> set[str]:
 
 def column_sources(column: DesignColumn) -> set[str]:
     return sources(piece.variable for piece, _ in column.parts)
+
+
+def endogenous_variables(spec: ModelSpec) -> list[Variable]:
+    """Those alone on the left of the brackets. Of a product, either factor may be exogenous."""
+    products = (product for block in spec.instrumented for product in block.endogenous)
+    return [product.variables[0] for product in products if len(product.variables) == 1]
+
+
+def lags_of(source: Variable, variable: Variable) -> list[int]:
+    """How much earlier than the source a variable reads all its columns, for the same flow."""
+    nearest = min((reading.lag for reading in readings(source.expression)), default=0)
+    places = {(reading.column, reading.across) for reading in readings(source.expression)}
+    found = outcome_readings(source, variable)
+    return [one.lag - nearest for one in found if (one.column, one.across) in places]

@@ -87,7 +87,7 @@ class Fit:
         estimates = self.estimate.effects
         if estimates is None:
             raise UnsupportedError(
-                f"Method {self.method} does not estimate effects. Use method='within'."
+                f"Method {self.method} does not estimate effects. {self._remedy()}"
             )
         if isinstance(rows := self.estimate.rows, UnitRows):
             return self.once("effects", lambda: unit_tables.tabulate(rows.model, estimates))
@@ -95,6 +95,15 @@ class Fit:
         return self.once(
             "effects", lambda: fitted_effects.tabulate(self.model._sample, estimates, shares)
         )
+
+    def _remedy(self) -> str:
+        """For a fit without effects. It names no method that would be biased for this model."""
+        spec = self.recipe.spec
+        if spec.lag_instruments:
+            return "For the effect of a change in a regressor, use params or mp.long_run."
+        if any(effect.correlated for effect in spec.random):
+            return "Use method='hausman_taylor'."
+        return "Use method='2sls'." if spec.instrumented else "Use method='within'."
 
     def null_vectors(self) -> tuple[Floats | None, ...]:
         if isinstance(rows := self.estimate.rows, UnitRows):
@@ -144,8 +153,7 @@ class Fit:
         if estimate.fitted_params is None:
             raise UnsupportedError(
                 f"This {self.method} fit does not estimate the outcome's level, so it "
-                "cannot predict. "
-                "Use method='within'."
+                f"cannot predict. {self._remedy()}"
             )
         params = (
             estimate.fitted_params

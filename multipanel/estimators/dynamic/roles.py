@@ -9,6 +9,7 @@ from multipanel.data.design import DesignColumn
 from multipanel.data.panel import PanelIndex
 from multipanel.data.sample import Recipe
 from multipanel.errors import Note, OptionError, UnsupportedError
+from multipanel.estimators.sources import endogenous_variables, lags_of
 from multipanel.formula import Grouping, ModelSpec, Pair, Variable, syntax
 from multipanel.formula.readings import Across, columns_in, outcome_readings, readings, unshifted
 from multipanel.formula.spec import LagInstruments
@@ -154,11 +155,50 @@ def role_notes(recipe: Recipe, spec: ModelSpec, transform: str) -> Iterator[Note
                 f"Once it is transformed, the instrument {product} holds outcomes that are "
                 "correlated with the error, so the estimates are inconsistent. Use gmm() for it."
             )
-    for at in exogenous_columns(recipe, spec):
-        column = recipe.design.columns[at]
+    places = set(exogenous_columns(recipe, spec)) - set(period_dummies(recipe))
+    exogenous = [c for at, c in enumerate(recipe.design.columns) if at in places and c.parts]
+    for column in exogenous:
         for block in spec.lag_instruments:
             if any(_places(v) == _places(block.variable) for v in _variables(column)):
                 yield Note(
                     f"{column.name} is taken as strictly exogenous, since {block} is about another "
                     "function of its columns. If it is not, give it a gmm() term of its own."
+                )
+    yield from _idle_terms(recipe, spec, exogenous)
+    yield from _too_recent(spec, exogenous, transform)
+
+
+def _idle_terms(recipe: Recipe, spec: ModelSpec, exogenous: list[DesignColumn]) -> Iterator[Note]:
+    """A lag that was made outside the formula looks like any other column."""
+    columns, names = recipe.design.columns, [column.name for column in exogenous]
+    instruments_none = len(exogenous_columns(recipe, spec)) == len(columns)
+    for block in spec.lag_instruments if exogenous else ():
+        if not any(outcome_readings(block.variable, v) for c in columns for v in _variables(c)):
+            yield Note(
+                f"No regressor is built from {block.variable}, so {block} stands for none, and "
+                f"these are taken as strictly exogenous: {', '.join(names[:10])}. If one holds "
+                f"{block.variable} or its lag, the estimates are inconsistent; write it in the "
+                f"formula, as in lag({block.variable}).",
+                quiet=not (instruments_none or outcome_readings(spec.outcome, block.variable)),
+            )
+
+
+def _too_recent(spec: ModelSpec, exogenous: list[DesignColumn], transform: str) -> Iterator[Note]:
+    """Ordinary instruments that hold a variable which the formula says is not exogenous."""
+    first_valid = dict.fromkeys(endogenous_variables(spec), FIRST_VALID_LAG)
+    for block in spec.lag_instruments:
+        first_valid[block.variable] = min(block.first, FIRST_VALID_LAG)
+    listed = (product for block in spec.instrumented for product in block.instruments)
+    ordinary = [v for column in exogenous for v in _variables(column)]
+    ordinary += [v for product in listed for v in product.variables]
+    for source, first in first_valid.items():
+        if first < 1 or outcome_readings(spec.outcome, source):
+            continue
+        for variable in dict.fromkeys(ordinary):
+            lags = lags_of(source, variable)
+            if lags and (min(lags) < first or transform == "fod"):
+                yield Note(
+                    f"{variable} serves as an ordinary instrument, but once it is transformed it "
+                    f"holds values of {source} that are correlated with the error, so the "
+                    f"estimates are inconsistent. Use gmm({source}, {first}:) in its place."
                 )

@@ -19,8 +19,10 @@ from multipanel.estimators.instruments.records import InstrumentDetails, Instrum
 from multipanel.estimators.instruments.slopes import Slopes, lacking
 from multipanel.estimators.iv_system import System
 from multipanel.estimators.problem import Partialled
-from multipanel.estimators.regression import dynamic_notes, estimate_of
-from multipanel.formula import Pair
+from multipanel.estimators.regression import dynamic_notes, estimate_of, has_lasting_effects
+from multipanel.estimators.sources import endogenous_variables, lags_of
+from multipanel.formula import ModelSpec, Pair
+from multipanel.formula.readings import outcome_readings
 
 NO_LIKELIHOOD = Likelihood(math.nan, 0, obstacle="A fit with instruments has no log-likelihood.")
 
@@ -80,9 +82,10 @@ def described(estimate: Estimate, sample: Sample, notes: list[Note]) -> Estimate
             ("Endogenous", shown(sample.names[own.n_exogenous :])),
             ("Instruments", shown(own.design.names)),
         )
+    is_on_means = estimate.rows is not None and estimate.rows.observations is not None
     return replace(
         estimate,
-        notes=(*notes, *estimate.notes, *_formula_notes(sample)),
+        notes=(*notes, *estimate.notes, *_formula_notes(sample, is_on_means)),
         facts=(*facts, *estimate.facts),
         default_covariance=_by_pairs(sample) or estimate.default_covariance,
     )
@@ -93,13 +96,30 @@ def shown(names: list[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + more
 
 
-def _formula_notes(sample: Sample) -> Iterator[Note]:
+def _formula_notes(sample: Sample, is_on_means: bool) -> Iterator[Note]:
     """A lagged outcome biases the estimates as an instrument, as it does as a regressor."""
     spec = sample.spec
     instruments = tuple(product for block in spec.instrumented for product in block.instruments)
     exogenous = replace(spec, regressors=spec.regressors + instruments)
     yield from misplaced_notes(sample)
-    yield from dynamic_notes(replace(sample, recipe=replace(sample.recipe, spec=exogenous)))
+    widened = replace(sample, recipe=replace(sample.recipe, spec=exogenous))
+    yield from dynamic_notes(widened, always=is_on_means)
+    if is_on_means or has_lasting_effects(sample):
+        yield from _other_periods(exogenous, sample.index.time)
+
+
+def _other_periods(spec: ModelSpec, time: str | None) -> Iterator[Note]:
+    """A unit's mean of the lags of an endogenous regressor holds its current errors."""
+    variables = dict.fromkeys(v for product in spec.regressors for v in product.variables)
+    for source in endogenous_variables(spec):
+        if outcome_readings(spec.outcome, source):
+            continue
+        for variable in (v for v in variables if any(lags_of(source, v))):
+            yield Note(
+                f"{variable} is taken as exogenous, but holds other periods of the endogenous "
+                f"{source}. Beside effects that last over {time}, that biases the estimates in "
+                f"short panels (Nickell, 1981). Consider gmm({source}, 2:)."
+            )
 
 
 def _by_pairs(sample: Sample) -> dict[str, Any] | None:

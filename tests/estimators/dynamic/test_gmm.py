@@ -391,3 +391,43 @@ def test_least_squares_with_a_lagged_outcome_and_a_unit_effect_warns(model, meth
 def test_it_warns_however_the_model_is_spelt(formula):
     with pytest.warns(mp.MultipanelWarning, match="is built from the outcome"):
         fit(formula, flows())
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "culprit"),
+    [
+        ("[q ~ lag(q)]", {}, "lag(q, 1)"),
+        ("[q ~ lag(q)] + gmm(q, 2:3)", {}, "lag(q, 1)"),
+        ("[q ~ z] + lag(q)", {}, "lag(q, 1)"),
+        ("[q ~ z] + I(q**2)", {}, "I(q**2)"),
+        ("[q ~ z] + q:x", {}, "q"),
+        ("[q ~ z + p] + gmm(p, 1:2)", {}, "p"),
+        ("[q ~ lag(q, 2)]", {"transform": "fod"}, "lag(q, 2)"),
+        ("[q ~ lag(q, 2)]", {}, None),
+        ("[q ~ z] + lag(q) + gmm(q, 2:3)", {}, None),
+        ("[p ~ lag(p)] + gmm(p, 1:2)", {}, None),
+        ("[q + q:x ~ z + z:x]", {}, None),
+        ("[q ~ z + rev(q)]", {}, None),
+    ],
+)
+def test_ordinary_instruments_that_hold_an_endogenous_variable(terms, options, culprit):
+    notes = fit(f"{AR1} + {terms}", flows(), **options).notes
+    found = [note.partition(" serves as")[0] for note in notes if "ordinary instrument" in note]
+    assert found == ([culprit] if culprit else [])
+
+
+@pytest.mark.parametrize("terms", ["before + x + gmm(y, 2:3)", "before + [q ~ z] + gmm(y, 2:3)"])
+def test_a_lag_that_was_made_outside_the_formula_warns(terms):
+    data = flows()
+    data["before"] = look_up(data, data, "y", 1)
+    with pytest.warns(mp.MultipanelWarning, match="stands for none.*exogenous: before"):
+        fit(f"y ~ {terms}", data)
+    assert not any("stands for none" in note for note in fit(TERMS, data).notes)
+
+
+def test_no_refusal_recommends_a_biased_method():
+    data = flows()
+    result = fit(AR1, data)
+    for call in (lambda: result.predict(data), lambda: result.effects("i:j")):
+        with pytest.raises(mp.UnsupportedError, match="use params or mp.long_run"):
+            call()

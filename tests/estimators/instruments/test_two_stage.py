@@ -259,3 +259,21 @@ def test_symmetric_instruments_identify_nothing():
         mp.fit("y ~ x + dist + [rev(y) ~ rev(x) + rev(dist)]", data, index=INDEX)
     with pytest.raises(mp.IdentificationError, match="dist is symmetric"):
         mp.fit("dist ~ x + [rev(dist) ~ rev(x)]", data, index=INDEX)
+
+
+@pytest.mark.parametrize(
+    ("terms", "method", "warns"),
+    [
+        ("[p ~ lag(p)] + fe(i:j)", "2sls", True),
+        ("lag(p) + [p ~ a] + fe(i:j)", "liml", True),
+        ("[p ~ a + lag(p, 2)] + re(i:j)", "ec2sls", True),
+        ("[p ~ a + lag(p)]", "between", True),
+        ("lag(y) + [p ~ a]", "between", True),
+        ("[p ~ lag(p)] + fe(i:t)", "2sls", False),
+        ("[p + lag(p) ~ a + lag(a)] + fe(i:j)", "2sls", False),
+        ("[p ~ a + rev(p)] + fe(i:j)", "2sls", False),
+    ],
+)
+def test_lags_of_an_endogenous_regressor_warn_beside_lasting_effects(data, terms, method, warns):
+    result = mp.fit(f"y ~ x + {terms}", data, index=INDEX, method=method)
+    assert any("Nickell" in note for note in result.notes) == warns
