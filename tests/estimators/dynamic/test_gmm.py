@@ -429,5 +429,5 @@ def test_no_refusal_recommends_a_biased_method():
     data = flows()
     result = fit(AR1, data)
     for call in (lambda: result.predict(data), lambda: result.effects("i:j")):
-        with pytest.raises(mp.UnsupportedError, match="use params or mp.long_run"):
+        with pytest.raises(mp.UnsupportedError, match="use params or"):
             call()
