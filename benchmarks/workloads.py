@@ -151,6 +151,13 @@ WORKLOADS = {
     "mean-group-150k": Workload(
         partial(_units, 5_000, 30, 3), ("i",), method="mean_group", peers=("plm",)
     ),
+    "mean-observation-1m": Workload(
+        partial(_units, 1_000, 1_000, 1),
+        ("i", "t"),
+        method="mean_observation",
+        peers=("own-within",),
+        tolerance=1e-2,
+    ),
     "strings": replace(_FLOWS, data=partial(_keys_as, "str")),
     "categories": replace(_FLOWS, data=partial(_keys_as, "category")),
     "missing": replace(_FLOWS, data=_with_holes),
