@@ -7,8 +7,11 @@ from collections.abc import Iterator
 
 from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Rank, Stopping, Term
+from multipanel.errors import DataError, IdentificationError
 from multipanel.estimators import registry
+from multipanel.estimators.dynamic.methods import outline
 from multipanel.estimators.features import Feature
+from multipanel.estimators.instrumented import Instrumented, joint_roles, joint_sample
 from multipanel.estimators.linear.averaged_slopes import find_averaged
 from multipanel.estimators.nonlinear.fitting import family_of
 from multipanel.estimators.nonlinear.screening import Screen
@@ -32,17 +35,7 @@ def explain(sample: Sample, features: frozenset[Feature]) -> Explanation:
         screen = Screen(sample, family_of(sample))
         screen.drop_constant_levels()
         sample, dropped_rows = screen.sample, dropped_rows + Counter(screen.dropped)
-    terms, problem = terms_of(sample), Problem.of(sample)
-    fixed = {effect: term for effect, term in terms.items() if effect.kind == "fixed"}
-    partialled = partial_out(problem, fixed, Stopping(), remember=True)
-    fit, floor = partialled.fit, problem.magnitudes.floor
-    dropped = sorted(set(range(len(floor))) - set(fit.kept) - set(find_averaged(sample.recipe)))
-    absorbed = [k for k in dropped if fixed and fit.squares[k] <= floor[k]]
-    culprits = absorbing_effects(problem, absorbed, fixed) if absorbed else {}
-
-    def names(columns: list[int]) -> str:
-        return ", ".join(problem.names[k] for k in columns)
-
+    own, table = _in_differences(sample) if sample.spec.lag_instruments else _in_levels(sample)
     first, *others = registry.offered(features, sample.recipe)
     method = f"{first.name}: {first.title}" + (
         "" if first.is_default_for(features) else ", on request"
@@ -55,22 +48,61 @@ def explain(sample: Sample, features: frozenset[Feature]) -> Explanation:
         "Index": describe_index(sample.index),
         "Rows": f"{sample.layout.n_rows:,} of {len(sample.layout.places):,}",
         "Dropped": "; ".join(f"{reason}: {count:,}" for reason, count in dropped_rows.items()),
+        **own,
+        "Estimator": method,
+        "Other methods": ", ".join(estimator.name for estimator in others),
+    }
+    tables = (table,) if table.rows else ()
+    return Explanation(
+        Summary("Model", tuple((k, v) for k, v in facts.items() if v), tables, ()).as_text()
+    )
+
+
+def _in_levels(sample: Sample) -> tuple[dict[str, str], Table]:
+    terms, problem = terms_of(sample), Problem.of(sample)
+    fixed = {effect: term for effect, term in terms.items() if effect.kind == "fixed"}
+    partialled = partial_out(problem, fixed, Stopping(), remember=True)
+    fit, floor = partialled.fit, problem.magnitudes.floor
+    dropped = sorted(set(range(len(floor))) - set(fit.kept) - set(find_averaged(sample.recipe)))
+    absorbed = [k for k in dropped if fixed and fit.squares[k] <= floor[k]]
+    culprits = absorbing_effects(problem, absorbed, fixed) if absorbed else {}
+
+    def names(columns: list[int]) -> str:
+        return ", ".join(problem.names[k] for k in columns)
+
+    facts = {
         "Regressors": names(list(range(len(floor)))),
         "Absorbed jointly": names([k for k in absorbed if k not in culprits]),
         "Collinear": names([k for k in dropped if k not in absorbed]),
+        **(_instruments(sample, fixed) if sample.recipe.instruments else {}),
         "Rank of fe()": _show(partialled.rank) if fixed else "",
         "Residual df": f"{problem.nobs - partialled.rank.value - len(fit.kept):,}",
-        "Estimator": method,
-        "Other methods": ", ".join(estimator.name for estimator in others),
     }
     rows = tuple(
         (*row, names([k for k, culprit in culprits.items() if culprit == effect]))
         for effect, row in zip(terms, _effect_rows(terms), strict=True)
     )
-    tables = (Table(("Effect", "levels", "rank added", "absorbs"), rows),) if rows else ()
-    return Explanation(
-        Summary("Model", tuple((k, v) for k, v in facts.items() if v), tables, ()).as_text()
-    )
+    return facts, Table(("Effect", "levels", "rank added", "absorbs"), rows)
+
+
+def _instruments(sample: Sample, fixed: dict[Effect, Term]) -> dict[str, str]:
+    listed = joint_roles(sample)
+    system = Instrumented.of(Problem.of(joint_sample(sample)), fixed, listed, Stopping()).system
+    lost = [k for k in listed.excluded if k not in system.roles.excluded]
+    return {
+        "Endogenous": ", ".join(system.names(listed.endogenous)),
+        "Instruments": ", ".join(system.names(system.roles.excluded)),
+        "Unused instruments": ", ".join(system.names(lost)),
+    }
+
+
+def _in_differences(sample: Sample) -> tuple[dict[str, str], Table]:
+    try:
+        facts = outline(sample)
+    except (DataError, IdentificationError) as error:
+        facts = {"No fit": str(error)}
+    rows = tuple((str(effect), f"{term.n_levels:,}") for effect, term in terms_of(sample).items())
+    return facts, Table(("Effect", "levels"), rows)
 
 
 def _effect_rows(terms: dict[Effect, Term]) -> Iterator[tuple[str, str, str]]:

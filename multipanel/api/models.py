@@ -58,8 +58,11 @@ class Model:
 
     def explain(self) -> Explanation:
         """The effects' levels and ranks, what they absorb, the rows dropped, and the estimator."""
+        needs = self._needs
+        if self.spec.lag_instruments:
+            needs = make_plan(self.spec, self._recipe.index, self._options, None, {}).needs
         with running():
-            return explain(self._suited_to(self._needs)._sample, self._features)
+            return explain(self._suited_to(needs)._sample, self._features)
 
     def fit(
         self,

@@ -23,6 +23,7 @@ from multipanel.estimators.dynamic.steps import take_steps
 from multipanel.estimators.dynamic.system import build_system
 from multipanel.estimators.estimate import Estimate, Likelihood, Observations, Statistics
 from multipanel.estimators.features import Feature
+from multipanel.estimators.instruments.gmm_core import Weight
 from multipanel.estimators.registry import register
 from multipanel.estimators.regression import exact_fit, unlike_plm
 from multipanel.formula import Grouping, ModelSpec
@@ -158,9 +159,30 @@ def _notes(system: System, steps: Steps, options: DynamicOptions) -> Iterator[No
 def _facts(
     sample: Sample, system: System, steps: Steps, options: DynamicOptions
 ) -> Iterator[tuple[str, str]]:
+    yield from _sizes(sample, system, steps.first.weight.rank, options)
+    yield "Steps", "one" if steps.count == 1 else f"two, weighted by {steps.clusters.name}"
+
+
+def _sizes(
+    sample: Sample, system: System, n_instruments: int, options: DynamicOptions
+) -> Iterator[tuple[str, str]]:
     units = sample.factor(roles.unit_of(sample.index)).codes[system.rows]
     levels = f" and {len(system.rows) - system.nobs:,} in levels" * system.has_levels
     yield "Equations", f"{system.nobs:,} in {TRANSFORMS[options.transform]}{levels}"
     yield "Units", f"{count_informative(units, system):,}"
-    yield "Instruments", f"{steps.first.weight.rank:,}: {system.described}"
-    yield "Steps", "one" if steps.count == 1 else f"two, weighted by {steps.clusters.name}"
+    yield "Instruments", f"{n_instruments:,}: {system.described}"
+
+
+def outline(sample: Sample) -> dict[str, str]:
+    """The equations that difference GMM would fit with its default options."""
+    spec, options = roles.with_default_lags(sample.spec, sample.index), DynamicOptions()
+    system = build_system(sample, spec, options, False)
+    names, rank = system.kept_names, system.changes_rank.value
+    return {
+        "Regressors": ", ".join(system.names),
+        "No estimate": ", ".join(name for name in system.names if name not in names),
+        "Instrumented": ", ".join(names[at] for at in system.instrumented),
+        **dict(_sizes(sample, system, Weight.inverse_of(system.white_noise).rank, options)),
+        "Rank of fe()": f"{rank:,}, on the differences" if rank else "",
+        "Residual df": f"{system.nobs - rank - len(names):,}",
+    }

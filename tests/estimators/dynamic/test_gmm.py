@@ -431,3 +431,14 @@ def test_no_refusal_recommends_a_biased_method():
     for call in (lambda: result.predict(data), lambda: result.effects("i:j")):
         with pytest.raises(mp.UnsupportedError, match="use params or"):
             call()
+
+
+def test_explain_describes_the_differences():
+    data = flows()
+    model = mp.model(f"{TERMS} + i{EFFECTS}", data, index=INDEX)
+    text, dense = " ".join(model.explain().split()), twin(data, ["i:t", "j:t"])
+    assert f"Equations: {dense.nobs:,} in first differences" in text
+    assert f"Instruments: {dense.n_instruments}: gmm(y, 2:3)" in text
+    assert "No estimate: i Instrumented: lag(y, 1), p, q" in text
+    assert f"Residual df: {model.fit().df_resid:,} " in text
+    assert "gives no" in mp.model("y ~ lag(y) + gmm(y, 9:)", data, index=INDEX).explain()

@@ -277,3 +277,9 @@ def test_symmetric_instruments_identify_nothing():
 def test_lags_of_an_endogenous_regressor_warn_beside_lasting_effects(data, terms, method, warns):
     result = mp.fit(f"y ~ x + {terms}", data, index=INDEX, method=method)
     assert any("Nickell" in note for note in result.notes) == warns
+
+
+def test_explain_names_the_unused_instruments(data):
+    model = mp.model("y ~ x + [p ~ a + i + b + I(a + b)] + fe(i:j)", data)
+    text = " ".join(model.explain().split())
+    assert "Endogenous: p Instruments: a, b Unused instruments: i, I(a + b)" in text
