@@ -7,6 +7,7 @@ import io
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -61,6 +62,11 @@ def _count_or_range(text: str) -> object:
 
 def _truth(text: str) -> bool | str:
     return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def _names(text: str) -> list[str]:
+    """The commas inside ``lag(x, 1)`` separate nothing."""
+    return [name.strip() for name in re.split(r",(?![^(]*\))", text)]
 
 
 def _pairs(text: str) -> dict[str, Any]:
@@ -128,6 +134,10 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "steps": (int, "for dynamic GMM, 1 or 2"),
     "collapse": (_truth, "true makes one gmm() instrument for each lag"),
     "transform": (str, "for dynamic GMM: fd or fod"),
+    "cce-vars": (_names, "the variables that cce() averages: y,x"),
+    "cce-lags": (int, "the lags of the averages of cce()"),
+    "averages": (str, "for cce(): adjusted or plain"),
+    "unit-order": (str, "for factor_dm and factor_fd, the column that orders the units"),
     "bias-correction": (str, "analytic or jackknife"),
     "bias-lags": (int, "the lags of the analytic correction of a dynamic logit or probit"),
     "common-terms": (str, "for mean groups: auto, chamberlain, joint or demean"),

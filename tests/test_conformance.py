@@ -15,6 +15,7 @@ from multipanel.estimators.features import Feature
 from multipanel.estimators.mixed.fitting import MixedOptions
 from multipanel.estimators.registry import REGISTRY, choose
 from tests.estimators.dynamic import conformance as dynamic_cases
+from tests.estimators.factors import conformance as factor_cases
 from tests.estimators.instruments import conformance as instrument_cases
 from tests.estimators.slopes import conformance as slope_cases
 from tests.support import panel
@@ -93,6 +94,9 @@ def cases():
         name = estimator.name
         if name in ("tetrad", "triad", "eaton_kortum", "tetrad_gmm", "control_function"):
             yield from control_cases(name) if name == "control_function" else flow_cases(name)
+            continue
+        if factor_cases.covers(estimator):
+            yield from factor_cases.cases(name)
             continue
         if name in dynamic_cases.BY_METHOD:
             yield from dynamic_cases.cases(name)

@@ -17,6 +17,7 @@ from multipanel.data.design import Design, Values, plan_design
 from multipanel.data.evaluator import Evaluator, Value, has_state, is_column
 from multipanel.data.instruments import plan_regressors
 from multipanel.data.layout import Layout, arrange
+from multipanel.data.loadings import with_loading_effects
 from multipanel.data.mask import OUTSIDE_SUBSET, RowMask
 from multipanel.data.reciprocity import check_reciprocity, screen_flows
 from multipanel.data.sample import TRIALS, EffectRecipe, Outcome, Recipe, Sample
@@ -108,7 +109,7 @@ def build_sample(
     if options.subset is not None:
         mask.apply_subset(options.subset, evaluator)
     choices, in_subset = options.choices, mask.keep
-    spec = spec if choices is None else choices.completed(spec)
+    spec = with_loading_effects(spec if choices is None else choices.completed(spec))
     values = _evaluate(spec, evaluator)
     screen_flows(spec, workspace, mask)
     for variable, value in values.items():

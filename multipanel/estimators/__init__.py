@@ -3,6 +3,7 @@
 from multipanel.estimators import (
     conditional,
     dynamic,
+    factors,
     instruments,
     integrated,
     linear,
@@ -17,6 +18,7 @@ from multipanel.estimators import (
 __all__ = [
     "conditional",
     "dynamic",
+    "factors",
     "instruments",
     "integrated",
     "linear",

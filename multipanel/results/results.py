@@ -16,6 +16,7 @@ from multipanel.arrays import Floats
 from multipanel.data.design import INTERCEPT
 from multipanel.errors import Note, check_choice, warn
 from multipanel.estimators.dynamic.records import DynamicRows
+from multipanel.estimators.factors.records import FactorDetails
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.observation.records import ObservationRows
 from multipanel.estimators.selection.records import SelectionDetails
@@ -39,6 +40,7 @@ from multipanel.results.covariances import Covariances, paper_covariance, residu
 from multipanel.results.delta import delta_test
 from multipanel.results.dynamic import DynamicInference
 from multipanel.results.effect_inference import infer_effects
+from multipanel.results.factor_covariances import factor_covariance
 from multipanel.results.fit import Fit, FittedModel
 from multipanel.results.hausman import regression_test
 from multipanel.results.margins import MarginalEffects, marginal_effects
@@ -50,6 +52,9 @@ from multipanel.results.tables import Summary
 def make_results(fit: Fit, request: Request) -> Results:
     if request.kind == "paper":
         return Results(fit, request, paper_covariance(fit), fit.estimate.statistics.df_resid)
+    if isinstance(details := fit.estimate.details, FactorDetails):
+        found = factor_covariance(fit, request, details)
+        return Results(fit, request, found, fit.estimate.statistics.df_resid)
     if isinstance(fit.estimate.rows, DynamicRows):
         fit, found, tests = DynamicInference.of(fit, request).report()
         return Results(fit, request, found, fit.estimate.statistics.df_resid, _first_tests=tests)
