@@ -11,6 +11,7 @@ from scipy import special
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
 from multipanel.arrays import Floats
+from multipanel.data.sample import Sample
 from multipanel.diagnostics import dispersion
 from multipanel.diagnostics.null_model import (
     NotApplicable,
@@ -23,6 +24,7 @@ from multipanel.effects import Stopping, Term
 from multipanel.effects.basis import make_basis
 from multipanel.effects.dense import Columns
 from multipanel.errors import IdentificationError, Note, OptionError, check_choice, count_of
+from multipanel.estimators.linear.averaged_slopes import find_averaged
 from multipanel.estimators.mixed.likelihood import Deviance
 from multipanel.estimators.mixed.optimiser import maximise
 from multipanel.estimators.mixed.structure import Structure
@@ -61,6 +63,7 @@ def slopes(
     """Test that coefficients do not vary over a grouping (Krishnakumar et al., 2017, 5.41 to 5.47).
 
     The coefficients are those of the model's slope terms on that grouping, and without one all.
+    A fixed term's intercept stays free, as do its slopes that are no main terms if others are.
     ``"i + j"`` tests jointly, and the default is every grouping with slopes, or else the unit. A
     list tests in steps and gives a list: a grouping that is not rejected at ``alpha`` is left out
     of the later tests. The other terms' variances are by REML with the tested coefficients fixed.
@@ -134,7 +137,12 @@ class _Models:
         columns: dict[Grouping, list[Floats]] = {g: [] for g in [*tested, *accepted]}
         fixed, random = dict(study.implied), {}
         for effect, term in structure.terms.items():
-            if effect.grouping in varying and effect.grouping in columns:
+            is_tested = effect.grouping in varying and effect.grouping in columns
+            if is_tested and effect.kind == "fixed":
+                own, rest = _split(study.sample, effect, term)
+                columns[effect.grouping] += own
+                fixed |= rest
+            elif is_tested:
                 ones = np.ones((len(term.codes), 1))
                 columns[effect.grouping].append(ones if term.slopes is None else term.slopes)
             elif effect.kind == "fixed" or any(own.refines(term) for own in levels.values()):
@@ -170,10 +178,34 @@ class _Models:
         ratios = self.free.parameters.matrices(optimum.theta / optimum.theta[-1])
         return ratios, float(optimum.theta[-1]), [] if optimum.converged else [note]
 
+    def own_regression(self) -> tuple[Term, list[Term]]:
+        """The only block, after the columns of the fixed terms on its levels; and other terms."""
+        (block,), columns, others = self.blocks, [], []
+        for term in self.null.fixed:
+            if term.refines(block) and block.refines(term):
+                columns.append(np.ones(len(term.codes)) if term.slopes is None else term.slopes)
+            else:
+                others.append(term)
+        assert block.slopes is not None
+        return replace(block, slopes=np.column_stack([*columns, block.slopes])), others
+
     def doubts(self) -> Iterator[Note]:
         fits = (self.null.pooled, self.free.pooled)
         if not all(fit.solution.converged and fit.rank.kind == "exact" for fit in fits):
             yield Note("The solver did not converge or a rank is not exact: the test is rough.")
+
+
+def _split(sample: Sample, effect: Effect, term: Term) -> tuple[list[Floats], dict[Effect, Term]]:
+    """A fixed term's slopes to test, and its intercept and nuisance slopes, which stay free."""
+    if term.slopes is None:
+        return [], {effect: term}
+    at = [recipe.effect for recipe in sample.recipe.effects].index(effect)
+    averaged = [k for places in find_averaged(sample.recipe).values() for e, k in places if e == at]
+    tested = averaged or list(range(effect.intercept, term.depth))
+    rest = np.delete(term.slopes, tested, axis=1)
+    left = replace(term, slopes=None if effect.intercept and rest.shape[1] == 1 else rest)
+    nuisance = tuple(s for s in effect.slopes if averaged and s not in sample.spec.regressors)
+    return [term.slopes[:, tested]], {replace(effect, slopes=nuisance): left} if rest.size else {}
 
 
 def _with_regressors(problem: Problem, columns: list[Floats]) -> Problem:
@@ -211,19 +243,20 @@ def _by_own_regressions(models: _Models, study: Study) -> tuple[float, int, list
     null, weights = models.null, models.null.weights
     if len(models.blocks) > 1:
         raise NotApplicable("it takes one grouping at a time; use kind='gls'")
-    (block,), (ratios, variance, notes) = models.blocks, models.variances(study)
+    (block, fixed), (ratios, variance, notes) = models.own_regression(), models.variances(study)
     basis = make_basis(block, block.codes, weights, 0.0)
     levels = Columns.of_terms([replace(block, slopes=basis.loadings)]).sparse(weights).T.tocsr()
-    levels = levels[basis.inverse.T.ravel() > 0]
+    is_tested = np.arange(block.depth) >= block.depth - models.blocks[0].depth
+    levels = levels[((basis.inverse > 0) & is_tested).T.ravel()]
     random = [
         (t, root) for t, r in zip(null.terms, ratios, strict=True) if (root := root_of(r)).size
     ]
-    count, n_fixed = levels.shape[0], sum(term.size for term in null.fixed)
+    count, n_fixed = levels.shape[0], sum(term.size for term in fixed)
     order = min(count, sum(term.size for term, _ in random))
     check_memory(32.0 * (count * n_fixed + order**2), "This test", "Use kind='gls'.")
     common = (levels @ null.columns)[:, :-1]
-    if null.fixed:
-        dummies = Columns.of_terms(null.fixed)
+    if fixed:
+        dummies = Columns.of_terms(fixed)
         lengths = np.sqrt((dummies.sparse(weights) * dummies.sparse(None)).sum(axis=0))
         common = np.hstack(
             [common, (levels @ dummies.sparse(None)).toarray() / lengths.clip(1e-300)]
@@ -255,7 +288,7 @@ def _by_swamy(models: _Models, study: Study) -> tuple[float, int, list[Note]]:
     """Σ (b - b̃)'X'X(b - b̃) / s², which is a fall in the weighted sum of squares."""
     if models.null.terms or len(models.blocks) > 1:
         raise NotApplicable("it takes one grouping, and no other random term; use kind='gls'")
-    (block,), problem = models.blocks, models.null.problem
+    block, problem = models.own_regression()[0], models.null.problem
     models.free.check_identified(np.ones(1, bool))
     errors = LevelVariances.of(problem, block, models.free.columns[:, -1])
     weights = (1 if problem.weights is None else problem.weights) / errors.values[block.codes]

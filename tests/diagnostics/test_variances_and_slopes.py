@@ -159,6 +159,36 @@ def test_effects_without_slopes_are_maintained(terms):
     assert_allclose([test.statistic / test.df, test.df], [chow.statistic, chow.df[0]])
 
 
+@pytest.mark.parametrize("method", ["within", "mean_group"])
+@pytest.mark.parametrize("nuisance", ["1", "1 + t"])
+def test_fixed_intercepts_and_nuisance_slopes_are_not_tested(nuisance, method):
+    data = panel()
+    null, free = (
+        mp.fit(f"y ~ x + z + fe({nuisance}{more} | i)", data, "within") for more in ("", " + x")
+    )
+    result = mp.fit(f"y ~ x + z + fe({nuisance} + x | i)", data, method)
+    test = slopes(result)
+    assert_allclose(test.statistic, (null.ssr - free.ssr) / free.scale)
+    assert test.df == data.i.nunique() - 1
+    # The levels' own slopes also have to give that of z.
+    assert slopes(result, kind="ols").df == test.df - 1
+    shifted = mp.fit(str(result.model.spec), data.eval("y = y + 9 * i"), method)
+    for kind in ("gls", "ols", "swamy"):
+        assert_allclose(slopes(shifted, kind=kind).statistic, slopes(result, kind=kind).statistic)
+
+
+@pytest.mark.parametrize("terms", ["fe(i)", "fe(x | i)"])
+def test_the_levels_own_regressions_hold_their_fixed_intercepts(terms):
+    data = panel()
+    result = mp.fit(f"y ~ x + {terms}", data, "within")
+    fits = [mp.fit("y ~ x", part) for _, part in data.groupby("i")]
+    own, errors = np.array([[fit.params.x, fit.bse.x] for fit in fits]).T
+    expected = np.sum(((own - np.average(own, weights=errors**-2)) / errors) ** 2)
+    assert_allclose(slopes(result, "i", kind="swamy").statistic, expected)
+    assert_allclose(slopes(result, "i", kind="ols").statistic, slopes(result, "i").statistic)
+    assert slopes(result, "i").null.endswith("given fe(i)")
+
+
 def test_homogeneity_that_cannot_be_tested():
     result = mp.fit(FULL, varied())
     assert "other random" in slopes(result, "i", kind="swamy").reason
