@@ -54,9 +54,13 @@ def pairs(setting: Setting, clusters: Groups, reps: int, notes: list[Note]) -> F
     shifts = np.array([_shift(setting, resampler, chosen, causes) for chosen in draws])
     shifts = shifts[~np.isnan(shifts).any(axis=1)]
     if len(shifts) < max(reps / 2, 2):
+        # Every fit takes clustered errors, but not every one the wild bootstrap.
+        is_single = setting.rows.influence is None and setting.sample.selection is None
+        is_linear = is_single and is_least_squares(setting)
+        other = "the wild bootstrap" if is_linear else "cov_type='cluster', which fits only once"
         raise IdentificationError(
             f"{len(causes):,} of {reps:,} bootstrap draws failed. In the first, {causes[0]} Use "
-            "the wild bootstrap, or fe() in place of dummies that few clusters have."
+            f"{other}, or fe() in place of dummies that few clusters have."
         )
     if causes:
         notes.append(
@@ -88,9 +92,12 @@ def jackknife(setting: Setting, ways: Sequence[Groups]) -> Floats:
     every = np.arange(resampler.clusters.n_levels)
     shifts = np.array([_shift(setting, resampler, np.delete(every, at), causes) for at in every])
     if causes:
+        # The methods that can only refit have set this keyword.
+        must_refit = setting.request.keywords.get("refit")
+        other = "cov_type='cluster'" if must_refit else "cov_kwds={'refit': False}"
         raise IdentificationError(
             f"The jackknife needs every estimate without each cluster, but without one of them "
-            f"{causes[0]} Use fe() in place of such dummies, or cov_kwds={{'refit': False}}."
+            f"{causes[0]} Use fe() in place of such dummies, or {other}."
         )
     return np.asarray(np.linalg.solve(setting.estimate.root, shifts.T).T)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,16 +12,18 @@ from multipanel.arrays import Floats, Ints, Mask
 from multipanel.data.mask import SINGLETON
 from multipanel.data.sample import Sample
 from multipanel.effects import Rank, Stopping, Term
-from multipanel.effects.basis import make_basis
+from multipanel.effects.basis import SINGULAR as SINGULAR_SHARE
+from multipanel.effects.basis import Basis
 from multipanel.errors import IdentificationError, Note, count_of
 from multipanel.estimators.linear.averaged_slopes import Places
 from multipanel.estimators.observation.coefficients import Varying
 from multipanel.estimators.problem import Partialled, Problem, partial_out
+from multipanel.estimators.slopes.batches import Units, is_faint
+from multipanel.estimators.slopes.screening import UNIDENTIFIED, dropped_levels, not_identified
 
-SINGULAR, UNIDENTIFIED = "singular level", "slope not identified"
+SINGULAR = "singular level"
 # Null vectors move the fit of each column by about 1; the solver leaves far less than this.
 DRIFT = 1e-5
-NAMED = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,7 @@ def screen(sample: Sample, stopping: Stopping) -> Screened:
         absorber = partialled.absorber
         assert absorber is not None
         keep = np.ones(sample.layout.n_rows, bool)
-        if dropped or not all(absorber.bases[at].inverse.all() for at in varying.by_effect):
+        if dropped or any(_may_lack(sample, absorber.bases[at]) for at in varying.by_effect):
             keep = _regular_rows(varying, dropped)
         if keep.all():
             found = Screened(varying, problem, partialled, absorber.null_vectors(2), dropped)
@@ -111,7 +113,7 @@ def _regular_rows(varying: Varying, dropped: Counter[str]) -> Mask:
     while len(rows) != count:
         count = len(rows)
         for at, columns in varying.by_effect.items():
-            lacks = _lacking(terms[at], list(columns), rows, sample.weights)
+            lacks = _lacking(sample, terms[at], columns, rows)
             faults.update(dict(zip(columns.values(), lacks.sum(axis=0).tolist(), strict=True)))
             rows = _without(rows, lacks.max(axis=1), dropped, SINGULAR)
             if not len(rows):
@@ -125,15 +127,23 @@ def _regular_rows(varying: Varying, dropped: Counter[str]) -> Mask:
     return np.bincount(rows, minlength=sample.layout.n_rows) > 0
 
 
-def _lacking(term: Term, columns: list[int], rows: Ints, weights: Floats | None) -> Mask:
+def _may_lack(sample: Sample, basis: Basis) -> bool:
+    """The engine takes its columns as exact, and judges each level by itself."""
+    assert basis.transform is not None
+    is_coarse = sample.precision.max() ** 2 > SINGULAR_SHARE
+    return bool(is_coarse or is_faint(basis.transform.diagonal(axis1=1, axis2=2)).any())
+
+
+def _lacking(sample: Sample, term: Term, columns: dict[int, int], rows: Ints) -> Mask:
     """By row, which of these columns add nothing in its level to the term's others."""
     term = term.take(rows)[0]
     assert term.slopes is not None
-    order = [k for k in range(term.depth) if k not in columns] + columns
-    term = replace(term, slopes=term.slopes[:, order])
-    basis = make_basis(term, term.codes, None if weights is None else weights[rows], 0.0)
-    lacks: Mask = basis.inverse[:, -len(columns) :] == 0
-    return lacks[term.codes]
+    others = [k for k in range(term.depth) if k not in columns]
+    values = term.slopes[:, [*others, *columns]]
+    if sample.weights is not None:
+        values = values * np.sqrt(sample.weights[rows, None])
+    precision = np.append(np.zeros(len(others)), sample.precision[list(columns.values())])
+    return Units(term).basis(values, precision).lacks(slice(len(others), None))[term.codes]
 
 
 def _without(rows: Ints, is_lost: Mask, dropped: Counter[str], reason: str) -> Ints:
@@ -152,11 +162,8 @@ def _nothing_left(varying: Varying, faults: Counter[int]) -> IdentificationError
 
 
 def _not_identified(varying: Varying, columns: Iterable[int], cause: str) -> IdentificationError:
-    names = ", ".join(varying.sample.names[column] for column in sorted(columns))
-    return IdentificationError(
-        f"The mean slope of {names} is not identified: {cause}. Give it a slope in fewer fe() "
-        "terms, or in none."
-    )
+    names = [varying.sample.names[column] for column in sorted(columns)]
+    return not_identified(names, cause, "Give it a slope in fewer fe() terms, or in none.")
 
 
 def screening_notes(whole: Sample, found: Screened) -> Iterator[Note]:
@@ -164,11 +171,9 @@ def screening_notes(whole: Sample, found: Screened) -> Iterator[Note]:
     for at in varying.by_effect:
         before, after = whole.recipe.effects[at], kept.recipe.effects[at]
         if len(after.levels) < len(before.levels):
-            lost = before.levels.labels().difference(after.levels.labels(), sort=False)
-            shown = ", ".join(map(str, lost[:NAMED])) + ", ..." * (len(lost) > NAMED)
-            yield Note(
-                f"Dropped {count_of(len(lost), 'level')} of {before.effect.grouping.name} with too "
-                f"few rows, or too little variation, for slopes of their own: {shown}."
+            cause = "with too few rows, or too little variation, for slopes of their own"
+            yield from dropped_levels(
+                before.effect.grouping, before.levels, after.levels, "level", cause
             )
     if count := found.dropped.total():
         yield Note(

@@ -16,6 +16,19 @@ from multipanel.kernels.operations import read_only
 from multipanel.kernels.runtime import check_memory, run_blocks
 
 
+def is_faint(pivots: Floats) -> Mask:
+    """Whether what is new in a unit's column is nothing, or rounding beside the other units'.
+
+    A difference of equal numbers is not always 0, and has no level of its own to be judged by.
+    """
+    least = np.sqrt(SINGULAR)
+    if 0 < least * pivots.max() < pivots.min():
+        return np.zeros(pivots.shape, bool)
+    lengths = (pivots > 0) / np.where(pivots > 0, pivots, 1.0)
+    faint: Mask = lengths <= least * np.quantile(lengths, 0.99, axis=0, method="lower")
+    return faint
+
+
 class Units:
     """The levels of a term. Arrays by row are in the term's order, which need not be sorted."""
 
@@ -103,6 +116,10 @@ class UnitBasis:
     @cached_property
     def is_new(self) -> Mask:
         return self.pivots > 0
+
+    def lacks(self, columns: slice) -> Mask:
+        """By unit, which of these columns get no slope."""
+        return is_faint(self.pivots[:, columns])
 
     def rank(self, width: int | None = None) -> Ints:
         """Of each unit's first columns."""

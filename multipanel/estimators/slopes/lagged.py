@@ -17,7 +17,8 @@ from multipanel.estimators.regression import not_converged
 from multipanel.estimators.slopes.batches import UnitBasis
 from multipanel.estimators.slopes.factors import Components, Series
 from multipanel.estimators.slopes.unit_model import UnitModel
-from multipanel.formula import Grouping, Variable, syntax
+from multipanel.formula import Grouping, Variable
+from multipanel.formula.readings import outcome_readings
 from multipanel.kernels import operations
 from multipanel.kernels.runtime import check_memory
 
@@ -28,14 +29,10 @@ UNEVEN = 5
 
 def is_lagged_outcome(column: DesignColumn, outcome: Variable) -> bool:
     """Whether it reads, in another period, all the data that make the outcome."""
-
-    def names(variable: Variable) -> set[str]:
-        return {n.name for n in syntax.walk(variable.expression) if isinstance(n, syntax.Name)}
-
     return any(
-        syntax.functions_in(piece.variable.expression) & syntax.SHIFTS
-        and names(outcome) <= names(piece.variable)
+        reading.is_shifted
         for piece, _ in column.parts
+        for reading in outcome_readings(outcome, piece.variable)
     )
 
 

@@ -26,7 +26,13 @@ from multipanel.estimators.slopes.records import (
     describe_units,
     unit_estimate,
 )
-from multipanel.estimators.slopes.screening import UNIDENTIFIED, Screen, culprits
+from multipanel.estimators.slopes.screening import (
+    UNIDENTIFIED,
+    Screen,
+    culprits,
+    far_out,
+    labels_of,
+)
 from multipanel.estimators.slopes.trimming import Trimming
 from multipanel.estimators.slopes.unit_model import UnitModel
 from multipanel.estimators.slopes.varying import MEAN_GROUP_TRAITS
@@ -286,4 +292,14 @@ def _heavy_tails(found: _Average) -> Iterator[Note]:
         yield Note(
             f"{count_of(short, 'unit')} had fewer than {least} rows. Their slopes have heavy tails "
             "and can dominate the mean and its standard error. Use method='trimmed_mean_group'."
+        )
+        return
+    squares = np.square(found.means.spread)
+    is_far = far_out(found.means.coefficients.take(found.columns, axis=1))
+    is_far &= 2 * (squares * is_far).sum(axis=0) > squares.sum(axis=0)
+    if count := int((chosen := np.asarray(is_far.any(axis=1))).sum()):
+        yield Note(
+            f"The slopes of {count_of(count, 'unit')} lie far from the others' and make most of "
+            f"the mean's variance: {labels_of(model.levels, chosen)}. If their regressors hardly "
+            "vary, use method='trimmed_mean_group'."
         )

@@ -29,15 +29,20 @@ from multipanel.estimators.slopes.records import (
     describe_units,
     unit_estimate,
 )
-from multipanel.estimators.slopes.screening import SHORT, UNIDENTIFIED, Screen, labels_of
+from multipanel.estimators.slopes.screening import (
+    SHORT,
+    UNIDENTIFIED,
+    Screen,
+    dropped_levels,
+    far_out,
+    labels_of,
+)
 from multipanel.estimators.slopes.unit_model import UnitModel
 from multipanel.estimators.slopes.varying import MEAN_GROUP_TRAITS
 
 NO_LAGS = "missing instrument lag"
 NO_HAUSMAN = "the within fit of a dynamic model is biased even where the slopes are equal"
 MANY_WEAK = 0.1
-# In multiples of the interquartile range, from the median.
-FAR_OUT = 10
 
 
 @register("mean_group_iv", "Mean-group IV", options=LagOptions, **MEAN_GROUP_TRAITS)
@@ -50,17 +55,12 @@ def fit_mean_group_iv(sample: Sample, options: LagOptions) -> Estimate:
     if count := sample.nobs - usable.nobs:
         screen.dropped[NO_LAGS] = count
         text = f"Dropped {count_of(count, 'further row')} that lack a lag of the instruments."
-        screen.notes += [Note(text, quiet=True), *_without_rows(UnitModel.of(sample), screen.model)]
-    return (_pooled if options.pooled else _mean_group)(screen, plan, options)
-
-
-def _without_rows(whole: UnitModel, kept: UnitModel) -> Iterator[Note]:
-    is_lost = ~np.isin(whole.levels.keys, kept.levels.keys)
-    if count := int(is_lost.sum()):
-        yield Note(
-            f"Dropped {count_of(count, 'unit')} of {whole.effect.grouping.name} as too short for "
-            f"the lags of the instruments: {labels_of(whole, is_lost)}."
+        whole, cause = UnitModel.of(sample), "as too short for the lags of the instruments"
+        screen.notes.append(Note(text, quiet=True))
+        screen.notes += dropped_levels(
+            whole.effect.grouping, whole.levels, screen.model.levels, "unit", cause
         )
+    return (_pooled if options.pooled else _mean_group)(screen, plan, options)
 
 
 def _purge(model: UnitModel, plan: LagPlan, options: LagOptions, rank: int | str) -> Purged:
@@ -84,7 +84,7 @@ def _screened(
         found = Projected.of(basis, purged.values, purged.free, plan.ends)
         if not (
             screen.drop(purged.free <= found.sizes[:, -1] + 1, SHORT, short)
-            or screen.drop_stayers(~basis.is_new[:, : len(exogenous)], exogenous)
+            or screen.drop_stayers(basis.lacks(slice(len(exogenous))), exogenous)
             or screen.drop(
                 found.unidentified(), UNIDENTIFIED, "without a relevant instrument", endogenous
             )
@@ -207,11 +207,10 @@ def _doubts(model: UnitModel, plan: LagPlan, found: _Found) -> Iterator[Note]:
                 f"The instruments of {model.names[k]} are weak in {share:.0%} of the units, whose "
                 f"first-stage F is below {WEAK}. The mean may be biased, and its tests unreliable."
             )
-    lower, median, upper = np.percentile(found.params, [25, 50, 75], axis=0)
-    margin = FAR_OUT * (upper - lower) + LEAST_RELEVANCE * np.abs(median)
-    is_far = np.asarray((np.abs(found.params - median) > margin).any(axis=1))
+    is_far = np.asarray(far_out(found.params).any(axis=1))
     if count := int(is_far.sum()):
         yield Note(
             f"The estimates of {count_of(count, 'unit')} lie far from the others' and can decide "
-            f"the mean: {labels_of(model, is_far)}. Compare the medians, or start iv_lags= higher."
+            f"the mean: {labels_of(model.levels, is_far)}. Compare the medians, or start "
+            "iv_lags= higher."
         )

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from multipanel.arrays import Mask
+from multipanel.arrays import Floats, Mask
+from multipanel.data.layout import Levels
 from multipanel.data.sample import Sample
 from multipanel.errors import IdentificationError, Note, count_of
 from multipanel.estimators.slopes.unit_model import UnitModel
+from multipanel.formula import Grouping
 
 SHORT, STAYER, UNIDENTIFIED = "short unit", "stayer", "slope not identified"
 NAMED = 5
+# In multiples of the interquartile range, from the median.
+FAR_OUT = 10
+# Estimates that differ by less than this share are equal but for rounding.
+TIED = 1e-7
 
 
 @dataclass(eq=False)
@@ -41,7 +48,7 @@ class Screen:
         self.notes.append(
             Note(
                 f"Dropped {count:,} of {count_of(len(is_lost), 'unit')} of {unit} as {cause}: "
-                f"{labels_of(model, is_lost)}. The estimates describe the other units only."
+                f"{labels_of(model.levels, is_lost)}. The estimates describe the other units only."
             )
         )
         is_same = model.sample is self.sample
@@ -57,11 +64,12 @@ class Screen:
         """The units that are too short for their slopes, and those in which a slope stays open."""
         self.require_several()
         model = self.model
-        if model.basis.is_new.all():
+        own = slice(model.n_nuisance, None)
+        if not model.basis.lacks(own).any():
             return
         cause = f"too short for {count_of(len(model.averaged), 'slope')} of their own"
         self.drop(model.spare_rows < 0, SHORT, cause)
-        self.drop_stayers(~self.model.basis.is_new[:, model.n_nuisance :], model.names)
+        self.drop_stayers(self.model.basis.lacks(own), model.names)
 
     def drop_stayers(self, lacks: Mask, names: list[str]) -> bool:
         """``lacks`` says, by unit and regressor, that nothing is new in it."""
@@ -76,11 +84,30 @@ def culprits(lacks: Mask, names: list[str]) -> list[str]:
     return [name for name, count in zip(names, counts, strict=True) if 2 * count >= counts.max()]
 
 
-def labels_of(model: UnitModel, chosen: Mask) -> str:
-    """The first few of some units."""
-    keys = model.levels.keys[chosen]
-    labels = replace(model.levels, keys=keys[:NAMED]).labels().tolist()
+def labels_of(levels: Levels, chosen: Mask) -> str:
+    """The first few of some levels."""
+    keys = levels.keys[chosen]
+    labels = replace(levels, keys=keys[:NAMED]).labels().tolist()
     return ", ".join(map(str, labels)) + ", ..." * (len(keys) > NAMED)
+
+
+def dropped_levels(
+    grouping: Grouping, before: Levels, after: Levels, noun: str, cause: str
+) -> Iterator[Note]:
+    """Of the levels that have lost all their rows."""
+    is_lost = ~np.isin(before.keys, after.keys)
+    if count := int(is_lost.sum()):
+        yield Note(
+            f"Dropped {count_of(count, noun)} of {grouping.name} {cause}: "
+            f"{labels_of(before, is_lost)}."
+        )
+
+
+def far_out(params: Floats) -> Mask:
+    """By unit and coefficient, whether the estimate lies far from the other units'."""
+    lower, median, upper = np.percentile(params, [25, 50, 75], axis=0)
+    is_far: Mask = np.abs(params - median) > FAR_OUT * (upper - lower) + TIED * np.abs(median)
+    return is_far
 
 
 def not_identified(names: list[str], cause: str, remedy: str = "") -> IdentificationError:

@@ -252,6 +252,41 @@ def test_stayers_and_short_units_are_dropped_counted_and_named(level, path):
     assert result.model.fit("mean_group").dropped == result.dropped
 
 
+@pytest.mark.parametrize("method", [*METHODS, "mean_observation", "mean_group_iv"])
+@pytest.mark.parametrize("fault", ["zero", "float32"])
+def test_variation_that_is_rounding_gives_no_slope(fault, method):
+    data = sloped("complete", (4, 4, 24))
+    is_odd = (data.i == 1) & (data.j == 2)
+    if fault == "zero":
+        data.loc[is_odd, "z"] = np.log(3 * data.w) - np.log(data.w) - np.log(3)
+        assert data.z[is_odd].nunique() > 1
+    else:
+        data.loc[is_odd, "z"] = 0.37 * data.x + 1
+        data = data.astype({"x": np.float32, "z": np.float32})
+    formula = f"y ~ {'lag(y) + ' * method.endswith('iv')}x + z + fe(i:j)"
+    result, expected = (mp.fit(formula, d, method, index=INDEX) for d in (data, data[~is_odd]))
+    assert_allclose([result.params, result.bse], [expected.params, expected.bse])
+    assert any("Dropped 1 " in note and "(1, 2)" in note for note in result.notes)
+
+
+def test_a_unit_that_decides_the_mean_is_named():
+    data, formula = sloped("complete", (5, 5, 12)), "y ~ x + fe(x | i:j)"
+    assert not mp.fit(formula, data).notes
+    data.loc[(data.i == 1) & (data.j == 2), "x"] *= 1e-4
+    assert "most of the mean's variance: (1, 2)" in mp.fit(formula, data).notes[0]
+
+
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "CR3"}, {"cov_type": "bootstrap", "cov_kwds": {"reps": 10}}]
+)
+def test_failed_refits_recommend_a_covariance_that_works(options):
+    data = sloped("complete", (7, 3, 12))
+    result = mp.fit("y ~ x + z:C(i) + fe(x | i:j)", data)
+    with pytest.raises(mp.IdentificationError, match="cov_type='cluster'"):
+        result.with_cov(cluster="i", **options)
+    assert result.with_cov("cluster", cluster="i").bse.x > 0
+
+
 def test_a_unit_that_alone_determines_a_period_is_dropped():
     data = sloped("complete", (6, 6, 6))
     extra = data.query("i == 0 and j < 2 and t < 2").assign(i=9, t=lambda d: d.t + 10)
