@@ -54,6 +54,15 @@ def correlated(seed, shape, keep, groupings, level):
     return cells.panel(effects[level] + shared + cells.draw(level), x2, rest, z1=z1, z2=z2)
 
 
+def two_sided(seed):
+    """x1 follows the effect of i and z1 that of j, and x2 shares a part with each."""
+    cells = Cells((60, 60, 8), 0.3, seed)
+    effects, shared = ({name: cells.draw(name) for name in "ij"} for _ in range(2))
+    x1, z1 = (effects[name] + shared[name] + cells.draw(name) for name in "ij")
+    rest = sum(effects.values()) + cells.draw("t") + z1 + cells.draw()
+    return cells.panel(x1, sum(shared.values()) + cells.draw(), rest, z1=z1)
+
+
 def self_instrumented(seed):
     """The pair-level x1 follows the effects of i and t, and no row-level regressor is exogenous."""
     cells = Cells((20, 20, 8), 0.63, seed)
@@ -111,6 +120,9 @@ def designs() -> list[tuple[str, str, Callable[[int], pd.DataFrame], dict[str, o
     mixed = partial(correlated, shape=(60, 60, 8), keep=0.3, groupings=tuple(INDEX), level="i")
     balanced = partial(correlated, shape=(25, 25, 4), keep=1.0, groupings=("i:j",), level="i:j")
     own = " + re(i:j, correlated = x2) + re(i:t, correlated = x1 + x2) + re(j:t, correlated = x2)"
+    both_sides = " + z1 + re(i, correlated = x1) + re(j, correlated = z1) + fe(t)"
+    one_side = " + z1 + z2 + re(i, correlated = x1) + re(j) + fe(t)"
+    known = {"i": 1.0, "j": 1.0, "residual": 1.0}
     long = " + re(i:j) + re(i:t, correlated = x1) + re(j:t)"
     return [
         design("2sls", three + fixed, outside),
@@ -128,9 +140,9 @@ def designs() -> list[tuple[str, str, Callable[[int], pd.DataFrame], dict[str, o
         design("swar, correlated", " + z1 + z2" + terms("re", PAIRS), crossed),
         design("hausman_taylor", taylor + terms("re", PAIRS[1:]), crossed),
         design("hausman_taylor_2sls", taylor + terms("re", PAIRS[1:]), crossed),
-        design(
-            "hausman_taylor, mixed", " + z1 + z2 + re(i, correlated = x1) + re(j) + fe(t)", mixed
-        ),
+        design("hausman_taylor, mixed", both_sides, two_sided),
+        design("hausman_taylor, weak", one_side, mixed),
+        design("hausman_taylor, weak, known", one_side, mixed, variances=known),
         design("hausman_taylor, own stratum", own, self_instrumented),
         design("amemiya_macurdy", taylor, balanced),
         design("breusch_mizon_schmidt", taylor.replace("= x1", "= x1 + z2"), balanced),
