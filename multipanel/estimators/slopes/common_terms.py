@@ -5,7 +5,7 @@ Every estimate is linear in the outcome, so the weights of the rows in it give i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -31,6 +31,8 @@ from multipanel.inference.regression import solved
 DRIFT = 1e-5
 # The joint equations are singular if the common terms leave less than this share of a regressor.
 LEAST_SHARE = 1e-6
+# A standard error that is too small by less than this share needs no warning.
+NOTICEABLE = 0.07
 
 
 class EffectErrors(Protocol):
@@ -171,6 +173,24 @@ class Partial:
             notes=tuple(regressor_notes(self.problem, self.partialled, self.terms, frozenset())),
         )
 
+    def shortfall(self, means: Means, noise: Floats, spare: int) -> Iterator[Note]:
+        """The common terms take part of the ``spare`` rows, and so shrink the residuals.
+
+        ``noise`` is the part of the influences that rests on those.
+        """
+        count, total = len(noise), np.square(means.moves).sum(axis=0)
+        excess = max(spare / max(self.df_resid, 1) * (count - 1) / count - 1, 0)
+        missed = excess * np.square(noise).sum(axis=0) / np.where(total > 0, total, np.inf)
+        shares = 1 - (1 + missed) ** -0.5
+        names = [*self.model.names, *(self.model.sample.names[k] for k in means.kept)]
+        if short := [name for name, share in zip(names, shares, strict=True) if share > NOTICEABLE]:
+            yield Note(
+                f"{common_text(self.model)} use {1 - self.df_resid / spare:.0%} of the rows that "
+                f"the units leave, so errors from the units' spread are some {shares.max():.0%} "
+                f"too small for {', '.join(short)}, and the Hausman test may reject too often. "
+                "cov_type='CR3' with cluster= allows for that in the errors."
+            )
+
     def checked(self, means: Means, solution: Solution) -> Means:
         for found in (self.partialled.solution, solution):
             if not found.converged:
@@ -217,7 +237,8 @@ def chamberlain(step: Partial, shares: Floats, columns: list[int]) -> Means:
     others = [np.zeros((t.n_levels, t.depth, len(columns))) for t in model.others.values()]
     found = step.absorber.solve([model.basis.forms(shares, columns), *others], step.stopping)
     weights = regression.net(-found.residuals)
-    moves = model.units.sums(np.hstack([weights, regression.weights]), means.residuals)
+    noise = model.units.sums(np.hstack([weights, regression.weights]), means.residuals)
+    moves = noise.copy()
     moves[:, : len(columns)] += means.spread
     means = replace(
         means,
@@ -227,7 +248,8 @@ def chamberlain(step: Partial, shares: Floats, columns: list[int]) -> Means:
         row_weights=weights,
         effect_errors=regression,
     )
-    return step.checked(means, found)
+    notes = step.shortfall(means, noise, int(model.spare_rows.sum()))
+    return step.checked(replace(means, notes=(*means.notes, *notes)), found)
 
 
 def joint(model: UnitModel, shares: Floats, stopping: Stopping) -> Means:
@@ -266,7 +288,8 @@ def joint(model: UnitModel, shares: Floats, stopping: Stopping) -> Means:
         inflation=inflation,
         effect_errors=regression,
     )
-    return step.checked(means, found)
+    notes = step.shortfall(means, means.moves, int(model.free_rows.sum()))
+    return step.checked(replace(means, notes=(*means.notes, *notes)), found)
 
 
 def _inverse(model: UnitModel, matrix: Floats) -> Floats:

@@ -269,6 +269,18 @@ def test_variation_that_is_rounding_gives_no_slope(fault, method):
     assert any("Dropped 1 " in note and "(1, 2)" in note for note in result.notes)
 
 
+@pytest.mark.parametrize(("manner", "own"), [("chamberlain", " + x"), ("joint", "")])
+def test_common_terms_that_use_many_rows_warn_of_small_errors(manner, own):
+    data, terms = sloped("complete", (8, 8, 6)), "z + fe(i:t) + fe(j:t)"
+    result = mp.fit(f"y ~ x + fe(x | i:j) + {terms}", data, common_terms=manner)
+    spare, left = (
+        mp.fit(f"y ~ fe(1{own} | i:j){more}", data).df_resid for more in ("", f" + {terms}")
+    )
+    share = 1 - (spare / left * 63 / 64) ** -0.5
+    assert f"some {share:.0%} too small" in " ".join(result.notes)
+    assert not mp.fit("y ~ x + z + fe(x | i:j) + fe(t)", data, common_terms=manner).notes
+
+
 def test_a_unit_that_decides_the_mean_is_named():
     data, formula = sloped("complete", (5, 5, 12)), "y ~ x + fe(x | i:j)"
     assert not mp.fit(formula, data).notes
