@@ -111,7 +111,7 @@ def find_averages(sample: Sample, variables: Variables, is_plain: bool, lags: in
 
 def _by_period(values: Floats, units: Term, periods: Term, is_plain: bool) -> tuple[Floats, bool]:
     """Plain means move with the units that are present, and period effects beside them do not."""
-    if is_plain:
+    if is_plain or _is_balanced(units, periods):
         sums = operations.group_sums(periods.codes, periods.n_levels, values)
         return sums / periods.counts[:, None], True
     solution = Absorber([units, periods]).absorb(values, Stopping(SOLVER_TOL))
@@ -122,6 +122,13 @@ def _by_period(values: Floats, units: Term, periods: Term, is_plain: bool) -> tu
     gaps = operations.group_sums(by_row, count, values)
     gaps -= operations.group_sums(components, count, effects, periods.counts.astype(float))
     return effects + (gaps / np.bincount(by_row)[:, None])[components], solution.converged
+
+
+def _is_balanced(units: Term, periods: Term) -> bool:
+    """Whether each unit has one row in every period, so that plain means are period effects."""
+    shape = units.codes, units.n_levels, periods.codes, periods.n_levels
+    n_rows = len(units.codes)
+    return n_rows == units.n_levels * periods.n_levels and operations.intersect(*shape)[1] == n_rows
 
 
 def time_column(sample: Sample, terms: Sequence[CommonFactors], user: str) -> str:

@@ -21,7 +21,7 @@ from multipanel.estimators.factors.rank import absorbed_rank
 from multipanel.estimators.factors.records import InteractiveDetails, Spread, with_influence
 from multipanel.estimators.features import Feature
 from multipanel.estimators.options import Options
-from multipanel.estimators.problem import Partialled, partial_out, term_of
+from multipanel.estimators.problem import Partialled, term_of
 from multipanel.estimators.registry import register
 from multipanel.estimators.regression import estimate_of, lagged_outcomes
 from multipanel.estimators.slopes.factors import COUNTING, Series
@@ -102,7 +102,7 @@ class _Point:
 
     @cached_property
     def linearised(self) -> Partialled:
-        return partial_out(self.panel.problem, self.terms, self.stopping)
+        return self.panel.project(self.stopping, self.terms)
 
     def step(self) -> tuple[Floats, float]:
         """The change in the factors, and the fall in the sum of squares that it promises."""

@@ -16,6 +16,7 @@ from multipanel.data.panel import PanelIndex
 from multipanel.data.sample import Sample
 from multipanel.effects import Solution, Stopping, Term
 from multipanel.errors import IdentificationError, Note, UnsupportedError, count_of
+from multipanel.estimators.factors.balanced import CrossSections
 from multipanel.estimators.least_squares import least_squares
 from multipanel.estimators.linear.averaged_slopes import find_averaged
 from multipanel.estimators.problem import Partialled, Problem, partial_out, term_of, terms_of
@@ -206,15 +207,24 @@ class Panel:
                 found[plain[grouping][0]] = plain[grouping][1]
         return found
 
-    def project(self, stopping: Stopping) -> Partialled:
-        problem = self.problem
-        if len(self.terms) > 1:
-            return partial_out(problem, self.terms, stopping)
+    def cross_sections(self, terms: Mapping[Effect, Term]) -> CrossSections | None:
+        others = dict(list(terms.items())[1:])
+        return (
+            CrossSections.of(self.sample, self.unit, self.own.columns, others) if others else None
+        )
+
+    def project(self, stopping: Stopping, terms: dict[Effect, Term] | None = None) -> Partialled:
+        """By the panel's terms, or by some that begin with them."""
+        problem, terms = self.problem, terms or self.terms
+        sections = self.cross_sections(terms)
+        if len(terms) > 1 and sections is None:
+            return partial_out(problem, terms, stopping)
         coordinates = self.own.basis.coordinates(problem.values)
         left, sizes = self.own.basis.residuals(problem.values, coordinates), problem.magnitudes
         solution = Solution(left, (coordinates[:, self.own.is_used],), 0, True)
-        fit = least_squares(left, None, sizes.floor, noise=sizes.noise)
-        return Partialled(tuple(self.terms), None, solution, fit)
+        solution = solution if sections is None else sections.absorb(solution, stopping)
+        fit = least_squares(solution.residuals, None, sizes.floor, noise=sizes.noise)
+        return Partialled(tuple(terms), None, solution, fit)
 
     @cached_property
     def problem(self) -> Problem:

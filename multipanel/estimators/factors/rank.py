@@ -12,6 +12,7 @@ import numpy as np
 
 from multipanel.effects import Absorber, Rank, Term
 from multipanel.effects.absorber import DENSE_AT_ONCE
+from multipanel.estimators.factors.balanced import periods_of
 from multipanel.estimators.factors.projection import Block, Panel, row_of_level
 from multipanel.estimators.problem import term_of
 from multipanel.estimators.slopes import periods as by_period
@@ -23,16 +24,13 @@ LEAST_LENGTH = 1e-3
 
 
 def absorbed_rank(panel: Panel, terms: dict[Effect, Term], absorber: Absorber | None) -> Rank:
-    """``absorber`` holds the ``terms``, of which the unit's is the first."""
-    own = int(panel.own.basis.rank().sum())
+    """``absorber`` holds the ``terms``, of which the unit's is the first, unless none was needed."""
     if absorber is None:
-        return Rank(own)
+        widths, sections = panel.own.basis.rank(), panel.cross_sections(terms)
+        return Rank(int(widths.sum())) if sections is None else sections.rank(int(widths[0]))
     if absorber.system.size <= DENSE_AT_ONCE:
         return absorber.rank
-    sample, others = panel.sample, list(terms.items())[1:]
-    time = min(
-        (t.factors for t in sample.spec.common_factors), key=lambda g: sample.factor(g).n_levels
-    )
+    sample, others, time = panel.sample, list(terms.items())[1:], periods_of(panel.sample)
     known = [_known_part(panel, effect, term, time) for effect, term in others]
     # Beyond the units' blocks, the known parts span just what these terms do.
     common = [

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import multipanel as mp
 from multipanel.estimators.factors import rank
+from multipanel.estimators.factors.balanced import CrossSections
 from tests.estimators.factors.twins import DESIGNS, DenseCce, averages, factor_panel, loaded
 from tests.support import DenseFit, dummies, panel, real_data, reference_cases
 
@@ -67,6 +68,7 @@ def test_rank_from_the_known_null_space(design, terms, monkeypatch):
     model = mp.model(f"y ~ x + {terms.format(unit)}", data)
     expected = model.fit(maxiter=2).df_resid
     monkeypatch.setattr(rank, "DENSE_AT_ONCE", 0)
+    monkeypatch.setattr(CrossSections, "of", lambda *arguments: None)
     monkeypatch.setattr(rank.Absorber, "_rank_by_sampling", None)
     assert model.fit(maxiter=2).df_resid == expected
 
