@@ -5,6 +5,7 @@ The public interface is what ``__all__`` lists, here and in ``datasets`` and ``d
 
 from multipanel import datasets, diagnostics
 from multipanel.api import Model, fit, methods, model, within
+from multipanel.data.weights import Weights
 from multipanel.diagnostics.battery import diagnose
 from multipanel.diagnostics.comparison import hausman
 from multipanel.errors import (
@@ -18,7 +19,9 @@ from multipanel.errors import (
     UnsupportedError,
 )
 from multipanel.explore.counterfactuals import counterfactual
+from multipanel.explore.eigenfilter import eigenfilter
 from multipanel.explore.grid import complete
+from multipanel.explore.impacts import impacts
 from multipanel.explore.long_run import long_run
 from multipanel.formula import ModelSpec, parse
 from multipanel.inference.outcomes import TestResult
@@ -41,13 +44,16 @@ __all__ = [
     "Results",
     "TestResult",
     "UnsupportedError",
+    "Weights",
     "complete",
     "counterfactual",
     "datasets",
     "diagnose",
     "diagnostics",
+    "eigenfilter",
     "fit",
     "hausman",
+    "impacts",
     "long_run",
     "methods",
     "model",

@@ -16,6 +16,8 @@ from typing import Any
 
 from multipanel import datasets, diagnostics
 from multipanel.api import fit
+from multipanel.data.source import Source
+from multipanel.data.weights import Weights
 from multipanel.errors import MultipanelError, MultipanelWarning
 from multipanel.inference.outcomes import TestResult
 from multipanel.results.results import Results
@@ -131,13 +133,19 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "points": (int, "for quadrature, the number of nodes"),
     "moments": (str, "the moments of tetrad_gmm: gmm1, gmm2 or charbonneau"),
     "first-stage": (str, "the first stage of a control function: linear or probit"),
-    "steps": (int, "for dynamic GMM, 1 or 2"),
+    "steps": (int, "for dynamic GMM and gm, 1 or 2"),
     "collapse": (_truth, "true makes one gmm() instrument for each lag"),
     "transform": (str, "for dynamic GMM: fd or fod"),
     "cce-vars": (_names, "the variables that cce() averages: y,x"),
     "cce-lags": (int, "the lags of the averages of cce()"),
     "averages": (str, "for cce(): adjusted or plain"),
     "unit-order": (str, "for factor_dm and factor_fd, the column that orders the units"),
+    "spatial": (str, "a CSV file of spatial weights, square with labels or an edge list"),
+    "spatial-on": (str, "the columns that the weights' labels refer to: i, or i:j"),
+    "adjust": (_truth, "false turns off a spatial fit's correction for fixed effects"),
+    "re-position": (str, "random effects inside or outside the spatial errors' filter"),
+    "spatial-by": (str, "a grouping by which the spatial coefficients vary: t"),
+    "best-instruments": (_truth, "true instruments slag(y) with its fitted reduced form"),
     "bias-correction": (str, "analytic or jackknife"),
     "bias-lags": (int, "the lags of the analytic correction of a dynamic logit or probit"),
     "common-terms": (str, "for mean groups: auto, chamberlain, joint or demean"),
@@ -178,6 +186,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _fit(formula: str, file: str, format: str, **options: Any) -> str:
+    on = options.pop("spatial_on")
+    if options["spatial"] is not None:
+        options["spatial"] = Weights(Source(options["spatial"]).to_pandas(), on)
     result = fit(
         formula, file, **{name: value for name, value in options.items() if value is not None}
     )

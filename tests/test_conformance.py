@@ -18,6 +18,7 @@ from tests.estimators.dynamic import conformance as dynamic_cases
 from tests.estimators.factors import conformance as factor_cases
 from tests.estimators.instruments import conformance as instrument_cases
 from tests.estimators.slopes import conformance as slope_cases
+from tests.estimators.spatial import conformance as spatial_cases
 from tests.support import panel
 
 # A model that has the feature. An estimator is tried with each that it needs or accepts.
@@ -92,6 +93,9 @@ def control_cases(name):
 def cases():
     for estimator in REGISTRY:
         name = estimator.name
+        if spatial_cases.covers(estimator):
+            yield from spatial_cases.cases(estimator)
+            continue
         if name in ("tetrad", "triad", "eaton_kortum", "tetrad_gmm", "control_function"):
             yield from control_cases(name) if name == "control_function" else flow_cases(name)
             continue
@@ -242,7 +246,8 @@ def test_kinds_of_frame_with_missing_values(case, data, tmp_path):
     unused = [row for row, name in enumerate(names) if f"missing {name}" not in found.dropped]
     assert set(unused) <= {2, 3}
     expected, table = case(data.iloc[[*unused, *range(5, len(data))]]), pa.Table.from_pandas(holed)
-    if found.model.spec.lag_instruments or found.method == "mean_group_iv":
+    reaches = found.model.spec.lag_instruments or Feature.SPATIAL_LAG in found.model._features
+    if reaches or found.method == "mean_group_iv":
         expected = found  # lags reach the rows that lack other columns
     holed.to_csv(tmp_path / "data.csv", index=False)
     polars = pl.from_arrow(table)

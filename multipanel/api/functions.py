@@ -16,6 +16,7 @@ from multipanel.api.selection import SELECT_OPTIONS, with_selection
 from multipanel.data.build import Needs, SampleOptions, build_sample
 from multipanel.data.panel import PanelIndex, read_index
 from multipanel.data.source import Source, snapshot
+from multipanel.data.weights import Weights, read_spatial
 from multipanel.data.workspace import Workspace
 from multipanel.effects import Absorber
 from multipanel.errors import (
@@ -38,7 +39,13 @@ from multipanel.kernels.runtime import running
 from multipanel.results.result_set import ResultSet
 from multipanel.results.results import Results
 
-MODEL_OPTIONS = (*planning.INDEX_OPTIONS, *planning.SAMPLE_OPTIONS, *SELECT_OPTIONS, "family")
+MODEL_OPTIONS = (
+    *planning.INDEX_OPTIONS,
+    *planning.SAMPLE_OPTIONS,
+    *SELECT_OPTIONS,
+    "family",
+    "spatial",
+)
 
 
 def model(
@@ -56,6 +63,7 @@ def model(
     alternative: str | None = None,
     weights: Any = None,
     weights_type: str = "analytic",
+    spatial: Weights | Mapping[str, Weights] | None = None,
     subset: Any = None,
     missing: str = "drop",
     singletons: str | None = None,
@@ -69,6 +77,7 @@ def model(
     it. ``family`` is the kind of outcome, and ``trials`` the denominator of binomial counts.
     ``select`` is the formula of a selection equation, a probit unless ``select_family="logit"``.
     For ``"multinomial"``, ``choice`` groups an occasion's rows and ``alternative`` names them.
+    ``spatial`` holds the ``Weights`` of ``slag()`` and ``serr()``, or a dict of them by name.
 
     >>> import multipanel as mp
     >>> mp.model("y ~ x1 + fe(i:j)", mp.datasets.simulate(), index=["i", "j", "t"]).methods[:4]
@@ -236,4 +245,5 @@ def _sample_options(given: Mapping[str, Any]) -> SampleOptions:
 
 def _workspace(data: Any, given: Mapping[str, Any], is_shared: bool) -> Workspace:
     source = Source(data)
-    return Workspace(source, read_index(source, *map(given.get, planning.INDEX_OPTIONS)), is_shared)
+    index = read_index(source, *map(given.get, planning.INDEX_OPTIONS))
+    return Workspace(source, replace(index, spatial=read_spatial(given.get("spatial"))), is_shared)

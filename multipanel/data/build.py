@@ -110,6 +110,7 @@ def build_sample(
         mask.apply_subset(options.subset, evaluator)
     choices, in_subset = options.choices, mask.keep
     spec = with_loading_effects(spec if choices is None else choices.completed(spec))
+    workspace.scope = in_subset
     values = _evaluate(spec, evaluator)
     screen_flows(spec, workspace, mask)
     for variable, value in values.items():
@@ -148,6 +149,7 @@ def build_sample(
         )
         for e in effects
     )
+    remarks += [n for own in workspace.placements.values() for n in own.notes(layout.kept)]
     index = workspace.index
     if spec.lag_instruments or any(
         syntax.functions_in(v.expression) & syntax.SHIFTS for v in values

@@ -25,6 +25,7 @@ from multipanel.data.operators import Operand, wrap
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, FormulaError, LimitError, MultipanelError
 from multipanel.formula import Variable, syntax
+from multipanel.formula.spatial import weights_name
 from multipanel.formula.syntax import Call, Chain, Constant, Expression, Items, Name, Unary
 from multipanel.formula.tokens import MOST_COLUMNS, quote
 from multipanel.kernels.runtime import check_memory
@@ -179,6 +180,8 @@ class Evaluator:
         if call.function == "rev":
             flows = replace(self, rows=None, is_shifted=True)._evaluate(call.arguments[0])
             return _take(flows, self.workspace.reverse_rows())
+        if call.function == "slag":
+            return self._spatial_lag(call)
         operands = [self._operand(argument) for argument in call.arguments]
         values = [operand.value for operand in operands]
         keywords = {keyword: self._evaluate(value) for keyword, value in call.keywords}
@@ -233,6 +236,16 @@ class Evaluator:
             return replace(operand.value, values=values - _take(operand.value, rows).values)
         current = Numbers(operand.number())
         return Numbers(current.values - _take(current, rows).floats())
+
+    def _spatial_lag(self, call: Call) -> Numbers | Matrix:
+        placement = self.workspace.placement(weights_name(call))
+        operand = replace(self, rows=None, is_shifted=True)._operand(call.arguments[0])
+        if isinstance(operand.value, Matrix):
+            return replace(operand.value, values=placement.lag(operand.value.values))
+        if isinstance(operand.value, Categories):
+            raise TypeError("it takes numbers, such as the indicator g == 'a'")
+        values = np.broadcast_to(operand.number(), self.workspace.source.n_rows)
+        return Numbers(placement.lag(values[:, None])[:, 0])
 
     def _learn_and_apply(
         self, call: Call, name: str, operands: list[Operand], keywords: dict[str, Any]

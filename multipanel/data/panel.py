@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from multipanel.arrays import Ints
 from multipanel.data.calendar import Period, read_period
 from multipanel.data.keys import key_of_column
 from multipanel.data.source import Source
+from multipanel.data.weights import Named
 from multipanel.errors import OptionError
 from multipanel.formula import Grouping
 from multipanel.kernels.operations import is_nested, table_limit
@@ -24,6 +25,8 @@ class PanelIndex:
     unit: Grouping | None = None
     time: str | None = None
     period: Period | None = None
+    spatial: Named = field(default=(), compare=False)
+    """The spatial weights by name, which say what lies next to a unit."""
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -163,7 +163,9 @@ class Sample:
                 f"{user} needs columns of the data, which a pickled result does not hold. "
                 "Fit the model again with that option."
             )
-        return Workspace(self.source, self.index)
+        workspace = Workspace(self.source, self.index)
+        workspace.scope = self.layout.kept if self.index.spatial else None
+        return workspace
 
     def factor(self, grouping: Grouping) -> Factor:
         """Any grouping of the data, on the sample's rows."""

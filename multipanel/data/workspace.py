@@ -6,15 +6,17 @@ from functools import reduce
 
 import numpy as np
 
-from multipanel.arrays import Ints
+from multipanel.arrays import Ints, Mask
 from multipanel.data import keys
 from multipanel.data.calendar import Period, looks_like_year_and_month, number_periods
 from multipanel.data.columns import Column, as_labels
 from multipanel.data.flows import flow_columns
 from multipanel.data.keys import Key
 from multipanel.data.layout import Layout
+from multipanel.data.links import Placement
 from multipanel.data.panel import PanelIndex, Timeline
 from multipanel.data.source import Source
+from multipanel.data.weights import Weights, find_weights
 from multipanel.errors import DataError
 from multipanel.formula import Grouping, Pair
 from multipanel.kernels import operations
@@ -33,6 +35,9 @@ class Workspace:
         self._periods: tuple[Ints, Period] | None = None
         self._timeline: Timeline | None = None
         self._reverse: Ints | None = None
+        self.placements: dict[Weights, Placement] = {}
+        self.scope: Mask | None = None
+        """The rows whose labels the spatial weights must have, if not all."""
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
@@ -109,6 +114,14 @@ class Workspace:
                 )
             self._reverse = row_of_cell[cells[n_rows:]]
         return self._reverse
+
+    def placement(self, name: str | None) -> Placement:
+        """The rows' places among the spatial weights of this name."""
+        weights = find_weights(self.index.spatial, name)
+        if weights not in self.placements:
+            self.placements[weights] = Placement(weights, self)
+        self.placements[weights].require_known(self.scope)
+        return self.placements[weights]
 
     def duplicate_error(self, row: int, user: str) -> DataError:
         unit, time = self.index.unit, self.index.require_time(user)

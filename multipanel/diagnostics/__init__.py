@@ -8,6 +8,7 @@ from multipanel.diagnostics.instrument_tests import endogeneity, overid, weak_iv
 from multipanel.diagnostics.lm_tests import lm
 from multipanel.diagnostics.pooling import poolability
 from multipanel.diagnostics.serial_tests import serial
+from multipanel.diagnostics.spatial_tests import spatial
 from multipanel.diagnostics.unit_roots import unit_root
 from multipanel.diagnostics.variance_tests import lr
 
@@ -22,6 +23,7 @@ __all__ = [
     "poolability",
     "serial",
     "slopes",
+    "spatial",
     "unit_root",
     "weak_iv",
 ]

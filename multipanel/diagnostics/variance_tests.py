@@ -208,6 +208,14 @@ def _compare_fits(one: Results, other: Results, kind: str) -> TestResult:
     is_conditional = "conditional" in methods and full._fit.estimate.obstacle is not None
     faults = {
         "a fit has no log-likelihood": math.isnan(low.value + high.value),
+        "a spatial fit is adjusted for its fixed effects, and so is not at the likelihood's "
+        "maximum; use wald_test() or mp.diagnostics.spatial": any(
+            result.model.spec.fixed and getattr(result._fit.options, "adjust", False)
+            for result in (small, full)
+        ),
+        "the spatial errors of one model are not among those of the other": not (
+            {*small.model.spec.spatial_errors} <= {*full.model.spec.spatial_errors}
+        ),
         "the fits use different rows; pass singletons='keep' to both": small.nobs != full.nobs,
         "the fits are pseudo-likelihoods; use wald_test(), or fit with cov_type='nonrobust'": quasi,
         "the likelihoods are of different kinds": small.method != full.method

@@ -13,6 +13,7 @@ from multipanel.estimators import (
     ratios,
     selection,
     slopes,
+    spatial,
 )
 
 __all__ = [
@@ -28,4 +29,5 @@ __all__ = [
     "ratios",
     "selection",
     "slopes",
+    "spatial",
 ]

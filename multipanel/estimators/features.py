@@ -5,7 +5,8 @@ from __future__ import annotations
 from enum import Enum
 from functools import lru_cache
 
-from multipanel.formula import ModelSpec, syntax
+from multipanel.formula import ModelSpec
+from multipanel.formula.spatial import has_outcome_lag
 
 
 class Feature(Enum):
@@ -20,7 +21,7 @@ class Feature(Enum):
     CORRELATED = "correlated ="
     INSTRUMENTS = "[x ~ z]"
     LAG_INSTRUMENTS = "gmm()"
-    SPATIAL_LAG = "slag()"
+    SPATIAL_LAG = "slag() of the outcome"
     SPATIAL_ERRORS = "serr()"
     AVERAGES = "cce()"
     INTERACTIVE = "ife()"
@@ -40,7 +41,6 @@ def listed(features: frozenset[Feature], joiner: str = ", ") -> str:
 
 @lru_cache(maxsize=256)
 def features_of(spec: ModelSpec) -> frozenset[Feature]:
-    called = {name for v in spec.variables() for name in syntax.functions_in(v.expression)}
     fixed_slopes = {slope for effect in spec.fixed for slope in effect.slopes}
     averaged_over = {e.grouping for e in spec.fixed if set(e.slopes) & set(spec.regressors)}
     kinds = {term.kind for term in spec.common_factors}
@@ -54,7 +54,7 @@ def features_of(spec: ModelSpec) -> frozenset[Feature]:
         Feature.CORRELATED: any(effect.correlated for effect in spec.random),
         Feature.INSTRUMENTS: spec.instrumented,
         Feature.LAG_INSTRUMENTS: spec.lag_instruments,
-        Feature.SPATIAL_LAG: "slag" in called,
+        Feature.SPATIAL_LAG: has_outcome_lag(spec, with_instrumented=False),
         Feature.SPATIAL_ERRORS: spec.spatial_errors,
         Feature.AVERAGES: "cce" in kinds,
         Feature.INTERACTIVE: "ife" in kinds,

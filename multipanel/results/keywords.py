@@ -32,7 +32,7 @@ KEYWORDS: dict[str, tuple[str, ...]] = {
     "paper": (),
 }
 _CHOICES: dict[str, tuple[object, ...]] = {
-    "form": ("exact", "cell"),
+    "form": ("exact", "cell", "observed", "expected"),
     "estimand": ("population", "sample"),
     "repair": (True, False),
     "df_correction": (True, False),

@@ -21,6 +21,7 @@ from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.observation.records import ObservationRows
 from multipanel.estimators.selection.records import SelectionDetails
 from multipanel.estimators.slopes.records import MeanGroupDetails, UnitDetails, UnitRows
+from multipanel.estimators.spatial.records import SpatialRows
 from multipanel.inference import restrictions as linear
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult
@@ -33,6 +34,8 @@ from multipanel.results import (
     instrumental,
     observations,
     selection,
+    spatial,
+    spatial_prediction,
     unit_effects,
     unit_means,
 )
@@ -55,6 +58,10 @@ def make_results(fit: Fit, request: Request) -> Results:
     if isinstance(details := fit.estimate.details, FactorDetails):
         found = factor_covariance(fit, request, details)
         return Results(fit, request, found, fit.estimate.statistics.df_resid)
+    if isinstance(fit.estimate.rows, SpatialRows):
+        found = spatial.spatial_covariance(fit, request, fit.estimate.rows)
+        return Results(fit, request, found, fit.estimate.statistics.df_resid)
+    spatial.refuse_information(request)
     if isinstance(fit.estimate.rows, DynamicRows):
         fit, found, tests = DynamicInference.of(fit, request).report()
         return Results(fit, request, found, fit.estimate.statistics.df_resid, _first_tests=tests)
@@ -323,6 +330,9 @@ class Results:
             with running(self._fit.threads):
                 test = unit_means.heterogeneity_test(self._fit, self._request, rows, robust)
             self._hausman[robust] = test
+        if robust not in self._hausman and isinstance(own := self._fit.estimate.rows, SpatialRows):
+            with running(self._fit.threads):
+                self._hausman[robust] = spatial.spatial_hausman(self._fit, own, robust)
         if robust not in self._hausman:
             covariances = Covariances.of(self._fit, self._request, "hausman()")
             with running(self._fit.threads):
@@ -380,6 +390,7 @@ class Results:
             with running(self._fit.threads):
                 asked = constraint, contrast, detail
                 return unit_effects.infer_common(self._fit, self._request, rows, grouping, *asked)
+        spatial.refuse_effect_errors(self._fit)
         influences.refuse_influence(self._fit, "An effect's error")
         instrumental.refuse_instruments(self._fit, "An effect's error")
         covariances = families.family_covariances(self._fit, self._request, "An effect's error")
@@ -398,6 +409,10 @@ class Results:
             return selection.predict(self._fit, data, effects, which == "mean")
         if data is None and effects and (which == "mean" or self._fit.recipe.family is None):
             return self.fittedvalues
+        if data is not None and spatial_prediction.has_reduced_form(self._fit):
+            with running(self._fit.threads):
+                return spatial_prediction.predict_reduced(self._fit, data, effects)
+        spatial.refuse_partial_prediction(self._fit, data)
         return self._fit.predict(data, effects, which == "mean")
 
     def get_margeff(
@@ -412,6 +427,7 @@ class Results:
         >>> result.get_margeff().margeff.round(1).tolist()
         [0.2, -0.1]
         """
+        spatial.refuse_margins(self._fit)
         with running(self._fit.threads):
             return marginal_effects(self._fit, self._request, self._covariance, at, method, dummy)
 

@@ -61,6 +61,8 @@ def _facts(result: Summarised, fit: Fit, covariance: Covariance) -> Iterator[tup
         yield "Index", index
     if recipe.weights:
         yield "Weights", recipe.weights
+    for name, weights in recipe.index.spatial:
+        yield f"Spatial weights {name or ''}".strip(), weights._describe()
     yield "Observations", f"{statistics.nobs:,} (residual df {result.df_resid:,})"
     fixed = [
         f"{e.effect} with {len(e.levels):,} levels"

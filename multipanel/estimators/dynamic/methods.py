@@ -41,7 +41,13 @@ def _prepare(spec: ModelSpec, index: PanelIndex) -> Needs:
 _register = partial(
     register,
     needs={Feature.LAG_INSTRUMENTS},
-    accepts={Feature.FIXED_EFFECTS, Feature.RANDOM_EFFECTS, Feature.INSTRUMENTS, Feature.OFFSET},
+    accepts={
+        Feature.FIXED_EFFECTS,
+        Feature.RANDOM_EFFECTS,
+        Feature.INSTRUMENTS,
+        Feature.OFFSET,
+        Feature.SPATIAL_LAG,
+    },
     options=DynamicOptions,
     prepare=_prepare,
     rewrite=roles.with_default_lags,
