@@ -43,8 +43,9 @@ from multipanel.estimators.regression import (
 from multipanel.estimators.slopes.records import ByUnit, unit_estimate
 from multipanel.estimators.slopes.unit_model import UnitModel
 
-ACCEPTS = {Feature.FIXED_EFFECTS, Feature.FIXED_SLOPES, Feature.OFFSET}
+ACCEPTS = {Feature.FIXED_EFFECTS, Feature.FIXED_SLOPES, Feature.AVERAGED_SLOPES, Feature.OFFSET}
 NO_LIKELIHOOD = "Common correlated effects regress on means of the outcome, and have no likelihood."
+CORRECTED = "The lags and the jackknife remove most of that bias, but not all."
 NO_LAG = "no lagged average"
 # Pesaran's errors are in doubt where they are this many times the clustered ones.
 WIDE = 1.5
@@ -84,6 +85,9 @@ class CceOptions(Options):
 )
 def fit_cce(sample: Sample, options: CceOptions) -> Estimate:
     """Least squares beside each unit's loadings on the averages (eq. 10.12, 10.19 and 10.63)."""
+    if find_averaged(sample.recipe):
+        title = "Common correlated effects, partly pooled"
+        return replace(fit_cce_mean_group(sample, options), title=title)
     run = _Run.of(sample, options)
     found = run.corrected(lambda panel: _pooled(panel, options))
     panel, partialled, kept = found.panel, found.partialled, found.partialled.fit.kept
@@ -166,7 +170,7 @@ def _with_dispersion(
     "mean_group",
     "Common correlated effects, mean group",
     needs={Feature.AVERAGES},
-    accepts={*ACCEPTS, Feature.AVERAGED_SLOPES},
+    accepts=ACCEPTS,
     priority=5,
     options=CceOptions,
     prepare=prepare_factors,
@@ -323,11 +327,11 @@ class _Run:
             length = int(np.median(panel.own.factor.counts))
             remedies = [f"cce_lags={int(length ** (1 / 3) + 1e-9)}"] * (not options.cce_lags)
             remedies += ["bias_correction='jackknife'"] * (not options.bias_correction)
-            if remedies:
-                yield Note(
-                    f"{lagged[0]} is built from the outcome, which biases these estimates (Chudik "
-                    f"and Pesaran, 2015). Consider {' and '.join(remedies)}."
-                )
+            yield Note(
+                f"{lagged[0]} is built from the outcome, which biases these estimates in short "
+                "panels (Chudik and Pesaran, 2015). "
+                + (f"Consider {' and '.join(remedies)}." if remedies else CORRECTED)
+            )
         times = {column for term in spec.common_factors for column in term.factors.columns}
         times -= set(panel.unit.columns)
         groupings = [*(e.grouping for e in spec.fixed), *(t.factors for t in spec.common_factors)]

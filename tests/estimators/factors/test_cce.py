@@ -149,7 +149,7 @@ def test_partial_pooling():
     moves = units.T @ (weights * dense.resid[:, None])
     moves[:, 0] += (slopes - slopes.mean()) / 25
     result = mp.fit(f"{CCE} + fe(1 + x | i:j)", data)
-    assert result.method == "mean_group"
+    assert_allclose(result.model.fit("mean_group").params, result.params)
     assert_allclose(result.params, [slopes.mean(), dense.params[0]], 1e-8)
     assert_allclose(result.cov_params(), moves.T @ moves * 25 / 24, 1e-7)
 
