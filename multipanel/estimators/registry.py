@@ -160,8 +160,9 @@ def choose(method: str | None, features: Features) -> Estimator:
             f"These methods take this model: {names}."
         )
     estimator = min(named, key=lambda e: len(features - e.needs - e.accepts | e.needs - features))
-    if len(named) > 1 and not any(e.needs <= features for e in named):
-        needs = " or ".join(listed(e.needs, " with ") for e in named)
+    is_foreign = bool(features.difference(*(e.needs | e.accepts for e in named)))
+    if len(named) > 1 and not is_foreign and not any(e.needs <= features for e in named):
+        needs = " or ".join(listed(e.needs - features, " with ") for e in named)
         raise UnsupportedError(
             f"Method {method} needs {needs}. These methods take this model: {names}."
         )
