@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from multipanel.arrays import Floats
-from multipanel.effects import Absorber
+from multipanel.effects import Term
 from multipanel.errors import DataError, Note, OptionError, UnsupportedError, count_of
 from multipanel.estimators.observation.records import ObservationRows
+from multipanel.estimators.slopes.batches import Units
 from multipanel.formula import Grouping
 from multipanel.inference import sandwich
 from multipanel.inference.covariance import Covariance
@@ -172,14 +173,22 @@ def _shared_noise(
     terms, forms = list(varying.terms.values()), varying.forms().values()
     for at in varying.by_effect:
         term, own = terms[at], np.stack([form[at] for form in forms], axis=-1)
-        weights = Absorber([term], scores.weights).solve([own], setting.fit.options.stopping)
+        alone = replace(scores, columns=_own_weights(term, own, scores.weights))
         levels = Groups("", term.codes, term.n_levels)
         # Clustered errors already lack the own noise of levels that lie inside the clusters.
         times = sum(map(levels.lie_inside, ways)) - any(map(levels.lie_inside, clusters))
-        noise = noise - times * factor * replace(scores, columns=weights.residuals).sum_of_squares()
+        noise = noise - times * factor * alone.sum_of_squares()
     noise = sandwich.clip_eigenvalues(noise, None)
     is_noticeable = np.linalg.eigvalsh(noise - least)[-1] > 0 and noise.any()
     return noise if is_noticeable else None
+
+
+def _own_weights(term: Term, forms: Floats, weights: Floats | None) -> Floats:
+    """What each row adds to these forms in a term's slopes, were the other terms known."""
+    assert term.slopes is not None
+    roots = 1.0 if weights is None else np.sqrt(weights[:, None])
+    basis = Units(term).basis(term.slopes if weights is None else term.slopes * roots)
+    return basis.units.combine(basis.loadings, basis.transform.mT @ forms) / roots
 
 
 def _time_among(ways: list[Groups], setting: Covariances) -> Groups | None:
