@@ -1,8 +1,10 @@
 """Specification tests. Each takes results and returns a ``TestResult``."""
 
 from multipanel.diagnostics.cointegration_tests import cointegration
+from multipanel.diagnostics.dependence import cd
 from multipanel.diagnostics.dynamic_tests import ar
 from multipanel.diagnostics.effect_tests import effects
+from multipanel.diagnostics.exponent import cd_exponent
 from multipanel.diagnostics.homogeneity import slopes
 from multipanel.diagnostics.instrument_tests import endogeneity, overid, weak_iv
 from multipanel.diagnostics.lm_tests import lm
@@ -14,6 +16,8 @@ from multipanel.diagnostics.variance_tests import lr
 
 __all__ = [
     "ar",
+    "cd",
+    "cd_exponent",
     "cointegration",
     "effects",
     "endogeneity",

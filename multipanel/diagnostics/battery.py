@@ -9,6 +9,7 @@ from functools import partial
 
 import pandas as pd
 
+from multipanel.diagnostics.dependence_checks import dependence_check, exponent_check
 from multipanel.diagnostics.effect_tests import effects
 from multipanel.diagnostics.homogeneity import slopes_test
 from multipanel.diagnostics.lm_tests import lm_test
@@ -100,6 +101,12 @@ CHECKS = [
     _serial("bera_re"),
     _serial("baltagi_li"),
     _serial("unobserved"),
+    Check("cd", partial(dependence_check, kind="cd"), is_costly=True),
+    *(
+        Check(f"cd: {kind}", partial(dependence_check, kind=kind), is_costly=True)
+        for kind in ("corrected_lm", "cdw", "simulated_lm")
+    ),
+    Check("cd_exponent", exponent_check, is_costly=True),
 ]
 
 

@@ -20,6 +20,7 @@ class TestResult:
 
     ``distribution`` is ``"F"``, ``"chi2"``, ``"t"``, ``"normal"`` or ``"bootstrap"``. ``df`` is a
     pair for F, and an array where several t statistics each have their own.
+    It is ``"none"`` for a descriptive statistic, which has no p-value.
     A test that does not apply has NaN for ``statistic`` and ``pvalue``.
     """
 
@@ -47,6 +48,8 @@ class TestResult:
         """The statistic and its p-value in words, such as ``F(2, 188) = 3.1, p = 0.047``."""
         if self.reason is not None:
             return f"not available: {self.reason}"
+        if self.distribution == "none":
+            return f"{self.statistic:.6g}"
         statistics, pvalues = np.atleast_1d(self.statistic), np.atleast_1d(self.pvalue)
         degrees = self.df if isinstance(self.df, np.ndarray) else [self.df] * len(statistics)
         return "; ".join(

@@ -23,7 +23,7 @@ def test_mundlak_means_stay_in_the_null_model(data):
         mp.fit("y ~ x + mean + re(i:j)", added, index=INDEX),
     )
     found, expected = (mp.diagnose(result).statistic.drop("hausman") for result in results)
-    assert expected.notna().all()
+    assert expected.drop(["cd: simulated_lm", "cd_exponent"]).notna().all()
     assert_allclose(found, expected, 1e-6)
     found, expected = (mp.diagnostics.slopes(result, "t").statistic for result in results)
     assert found == pytest.approx(expected, 1e-5)

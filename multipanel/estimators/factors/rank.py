@@ -24,7 +24,7 @@ LEAST_LENGTH = 1e-3
 
 
 def absorbed_rank(panel: Panel, terms: dict[Effect, Term], absorber: Absorber | None) -> Rank:
-    """``absorber`` holds the ``terms``, of which the unit's is the first, unless none was needed."""
+    """``absorber`` holds the ``terms``, the unit's first. It is None if none was needed."""
     if absorber is None:
         widths, sections = panel.own.basis.rank(), panel.cross_sections(terms)
         return Rank(int(widths.sum())) if sections is None else sections.rank(int(widths[0]))
