@@ -22,6 +22,7 @@ def _stages(data) -> tuple[list[str], str | None]:
 
 def formula(workload, data) -> str:
     effects = [f"fe({g})" for g in workload.fixed] + [f"re({g})" for g in workload.random]
+    effects += ["cce(i:j, t)"] * (workload.method == "cce")
     lags = ["lag(y)", "gmm(y, 2:)"] * (workload.method == "difference_gmm")
     exogenous, first = _stages(data)
     return f"y ~ {' + '.join(lags + exogenous + [f'[{first}]'] * bool(first) + effects)}"

@@ -16,6 +16,7 @@ import multipanel as mp
 from benchmarks import (
     conditional,
     dynamic,
+    factors,
     gravity,
     instruments,
     observation,
@@ -179,6 +180,7 @@ DESIGNS = [
         + observation.designs()
         + slopes.designs()
         + slopes_iv.designs()
+        + factors.designs()
     ),
     *(
         Design(label, "", {}, options=options, data=data, regressors=terms)

@@ -158,6 +158,13 @@ WORKLOADS = {
         peers=("own-within",),
         tolerance=1e-2,
     ),
+    "cce-1m": replace(
+        _FLOWS,
+        cluster=(),
+        method="cce",
+        peers=("own-within",),
+        tolerance=1e-2,  # two estimators of one slope
+    ),
     "strings": replace(_FLOWS, data=partial(_keys_as, "str")),
     "categories": replace(_FLOWS, data=partial(_keys_as, "category")),
     "missing": replace(_FLOWS, data=_with_holes),
