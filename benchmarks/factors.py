@@ -207,6 +207,7 @@ def designs() -> list[tuple[str, str, Callable[[int], pd.DataFrame], dict[str, o
         design("cce", " + cce(i:j, t)", 25, True),
         design("cce, three-way", " + cce(i:j, t)" + SIDES, 25, False),
         design("mean_group, cce", " + cce(i:j, t)", 25, True),
+        design("mean_group, cce, three-way", " + cce(i:j, t)" + SIDES, 25, False),
         design("interactive", " + ife(i:j, t, rank=1)", 25, True),
         *(design(f"factor_{kind}", "", 5, False) for kind in ("msm", "dm", "fd")),
     ]

@@ -102,6 +102,9 @@ def _from_averages(series: UnitSeries) -> tuple[float, float]:
     loadings = values @ factor / squares
     noise = (np.square(values).sum(axis=1) - loadings**2 * squares).clip(min=0) / (lengths - 2)
     ratios = np.abs(loadings) * np.sqrt(squares / np.maximum(noise, 1e-30 * variance))
+    # A short unit's ratio has heavy tails, so it counts as the longest's of equal probability.
+    tails = special.stdtr(lengths - 2, -ratios).clip(min=1e-100)
+    ratios = np.where(lengths < length, -special.stdtrit(length - 2, tails), ratios)
     ranked = np.argsort(-ratios)
     passes = ratios[ranked] > -special.ndtri(SIZE / (2 * np.arange(len(ranked), 0, -1)))
     kept = ranked[np.logical_and.accumulate(passes)]

@@ -171,6 +171,16 @@ def test_exponent_from_averages():
     assert found.conf_int()[0, 0] < np.log(40) / np.log(100) < found.conf_int()[0, 1]
 
 
+def test_short_units_do_not_pass_for_loaded_ones():
+    rng = np.random.default_rng(3)
+    loadings = rng.uniform(0.5, 1.5, (2000, 1)) * (np.arange(2000) < 300)[:, None]
+    data = long(rng.normal(loadings * rng.normal(size=60))).query("i < 1000 or (t + i) % 20 == 0")
+    found = cd_exponent(data[(data.i < 1000) | (data.i % 2 == 0)], "y", index=["i", "t"])
+    assert (
+        found.conf_int()[0, 0] < np.log(300 / 1000 * 1500) / np.log(1500) < found.conf_int()[0, 1]
+    )
+
+
 def test_exponent_from_pairs():
     data = panel("holed", (5, 5, 60))
     result = mp.fit("y ~ x + fe(i:j)", data, index=INDEX)

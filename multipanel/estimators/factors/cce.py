@@ -161,7 +161,7 @@ def _with_dispersion(
         )
         notes = (*notes, Note(text))
     paper = PaperCovariance(printed, "Pesaran (2006), with no allowance for further effects")
-    plm = printed * counts.mean() / counts.min()
+    plm = printed * (counts.mean() / counts.min()) ** 2
     spread = replace(spread, default=matrix, manner="from the slopes' spread over", plm=plm)
     return replace(estimate, paper=paper, notes=notes), spread
 

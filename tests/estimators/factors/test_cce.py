@@ -286,3 +286,14 @@ def test_plm_on_produc():
     assert_allclose(model.fit().bse, [0.104113, 0.036843, 0.139020, 0.001497], atol=6e-7)
     mean = model.fit("mean_group").params
     assert_allclose(mean, [0.089985, 0.033578, 0.625866, -0.003118], atol=6e-7)
+
+
+@pytest.mark.parametrize(
+    ("method", "expected"),
+    [("cce", [-0.256279766002, 0.154285677373]), ("mean_group", [0.003137327103, 0.10356208474])],
+)
+def test_plms_convention_on_unbalanced_data(method, expected):
+    """pcce(log(emp) ~ log(wage), EmplUK) of plm 2.6-2, with model "p" and "mg"."""
+    formula = "log(emp) ~ log(wage) + cce(firm, year)"
+    result = mp.fit(formula, real_data("empluk.csv"), method, convention="plm")
+    assert_allclose([*result.params, *result.bse], expected, 1e-8)
