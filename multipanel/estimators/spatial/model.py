@@ -144,6 +144,7 @@ def read_model(
         instruments=sample.instruments,
     )
     check_random(model)
+    _check_errors(model)
     names = [
         name
         for at, plain in enumerate(sample.names)
@@ -222,6 +223,25 @@ def _check_identified(problem: Problem, kept: list[int], first_lag: int, fit: Es
             "estimated. Equal weights on all other units do that beside time effects: use other "
             "weights, or remove those effects."
         )
+
+
+def _check_errors(model: SpatialModel) -> None:
+    """If M only rescales what the effects leave, λ cannot be told from the error's variance."""
+    if not (model.errors and model.fixed):
+        return
+    absorber = Absorber(list(model.fixed.values()))
+    signs = random_signs(model.geometry.ranks, model.n_rows, 5)[:, :4].copy()
+    left = absorber.absorb(signs, model.stopping).residuals
+    for error in model.errors:
+        lagged = error.operator.apply(left, transpose=True)
+        image = absorber.absorb(lagged, model.stopping).residuals
+        gap = image - left * np.vdot(left, image) / np.vdot(left, left)
+        if np.square(gap).sum() <= 1e-14 * np.square(lagged).sum():
+            raise IdentificationError(
+                f"{error.name} cannot be estimated, because the fixed effects leave no trace of "
+                "its weights, as with equal weights on all other units beside time effects. Use "
+                "other weights, or remove those effects."
+            )
 
 
 def check_random(model: SpatialModel) -> None:

@@ -1,5 +1,6 @@
 """Munnell's state production data against spatialreg, spdep, spreg and splm."""
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -25,6 +26,19 @@ def fit(formula, **options):
     return mp.fit(formula, data, index=["state", "year"], spatial=weights, **options)
 
 
+def dense_sarar(rho, lam):
+    """The log-likelihood, less a constant, and the slopes beside state effects."""
+    data = real_data("produc.csv").sort_values(["state", "year"])
+    w, states = real_data("produc_w.csv"), data.state.unique()
+    w = w.set_index(w.columns[0]).loc[states, states].to_numpy()
+    values = np.column_stack([data.eval(v) for v in [*REGRESSORS, "log(gsp)"]]).reshape(48, 17, 5)
+    values = values - values.mean(axis=1, keepdims=True)
+    a, b = np.eye(48) - rho * w, np.eye(48) - lam * w
+    x = np.tensordot(b, values[..., :4], 1).reshape(-1, 4)
+    slopes, ssr = np.linalg.lstsq(x, (b @ a @ values[..., 4]).ravel())[:2]
+    return 17 * np.linalg.slogdet(a @ b)[1] - 408 * np.log(ssr[0]), slopes
+
+
 @pytest.mark.parametrize("case", reference_cases("spatial"))
 def test_reference(case):
     expected, rtol = case["results"], case["rtol"]
@@ -35,6 +49,13 @@ def test_reference(case):
     if "phi" in coefficients:
         phi = (17 * result.variance_components["state"] / result.scale + 1) ** -0.5
         assert_allclose(phi, coefficients.pop("phi"), rtol)
+    if case["id"] == "sp_produc_sarar_fe":
+        # spatialreg stops early here, which moves one small slope by 1.1e-4 of itself.
+        theirs, slopes = dense_sarar(coefficients["rho"], coefficients["lambda"])
+        assert_allclose(slopes[0], coefficients["log(pcap)"], 1e-7)
+        ours, slopes = dense_sarar(result.params[LAG], result.params["serr"])
+        assert ours > theirs
+        coefficients["log(pcap)"] = slopes[0]
     for name, value in coefficients.items():
         assert_allclose(result.params[NAMES.get(name, name)], value, rtol, err_msg=name)
     for name, value in expected.get("se", {}).get("iid", {}).items():
