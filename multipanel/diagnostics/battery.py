@@ -31,13 +31,14 @@ MOST_CELLS = 2_000_000
 class Check:
     """One row of the table, or with ``each`` one for every grouping that it lists.
 
-    ``run`` takes the study, and then that grouping.
+    ``run`` takes the study, and then that grouping. A costly test counts the data ``cost`` times.
     """
 
     label: str
     run: Callable[..., TestResult]
     each: Callable[[Study], list[str]] | None = None
     is_costly: bool = False
+    cost: int = 1
 
 
 def _groupings(study: Study) -> list[str]:
@@ -77,6 +78,10 @@ def _serial(kind: str, is_costly: bool = True) -> Check:
     return Check(f"serial: {kind}", partial(serial_test, kind=kind), is_costly=is_costly)
 
 
+def _dependence(label: str, kind: str, cost: int = 10) -> Check:
+    return Check(label, partial(dependence_check, kind=kind), is_costly=True, cost=cost)
+
+
 # Tests that share a null model stand together, so that it is fitted once.
 CHECKS = [
     Check("all slopes", lambda study: study.result._overall_test()),
@@ -101,12 +106,11 @@ CHECKS = [
     _serial("bera_re"),
     _serial("baltagi_li"),
     _serial("unobserved"),
-    Check("cd", partial(dependence_check, kind="cd"), is_costly=True),
-    *(
-        Check(f"cd: {kind}", partial(dependence_check, kind=kind), is_costly=True)
-        for kind in ("corrected_lm", "cdw", "simulated_lm")
-    ),
-    Check("cd_exponent", exponent_check, is_costly=True),
+    _dependence("cd", "cd"),
+    _dependence("cd: corrected_lm", "corrected_lm"),
+    _dependence("cd: cdw", "cdw"),
+    _dependence("cd: simulated_lm", "simulated_lm", cost=100),
+    Check("cd_exponent", exponent_check, is_costly=True, cost=10),
 ]
 
 
@@ -124,14 +128,14 @@ def diagnose(result: Results, *, full: bool = False) -> pd.DataFrame:
     """
     check_choice("full", full, (True, False))
     study, fit = Study(result), result._fit
-    is_large = fit.n_rows * (len(fit.estimate.names) + 1) > MOST_CELLS
+    cells = fit.n_rows * (len(fit.estimate.names) + 1)
     tests: dict[str, TestResult] = {}
     with running(fit.threads), warnings.catch_warnings():
         warnings.simplefilter("ignore", MultipanelWarning)
         for check in CHECKS:
             for arguments in [()] if check.each is None else [(g,) for g in check.each(study)]:
                 label = ": ".join([check.label, *arguments])
-                if check.is_costly and is_large and not full:
+                if check.is_costly and cells * check.cost > MOST_CELLS and not full:
                     reason = "not run on data this large; pass full=True"
                     tests[label] = TestResult(label, "", reason=reason)
                 else:

@@ -67,6 +67,13 @@ class Fit:
         if self.estimate.obstacle:
             raise UnsupportedError(f"{user} is not available: {self.estimate.obstacle}")
 
+    def _refuse_factors(self, user: str) -> None:
+        if terms := self.recipe.spec.common_factors:
+            raise UnsupportedError(
+                f"{user} is not available beside {terms[0]}, whose loadings are absorbed with the "
+                "effects. Use fittedvalues for the fitted rows, and details for the loadings."
+            )
+
     def fitted_rows(self, user: str) -> RowData:
         self.require_levels(user)
         return self.rows(user)
@@ -84,6 +91,7 @@ class Fit:
 
     def effect_tables(self) -> tuple[fitted_effects.LevelTable, ...]:
         self.require_levels("effects()")
+        self._refuse_factors("effects()")
         estimates = self.estimate.effects
         if estimates is None:
             raise UnsupportedError(
@@ -150,6 +158,7 @@ class Fit:
                 assert isinstance(rows, IndexRows)
                 return self.model._sample.layout.in_callers_order(rows.fit.index)
             limits = estimate.limits
+        self._refuse_factors("predict()")
         if estimate.fitted_params is None:
             raise UnsupportedError(
                 f"This {self.method} fit does not estimate the outcome's level, so it "
