@@ -1,4 +1,4 @@
-"""Spatial models: ``python -m benchmarks.spatial [DRAWS [LABEL ...]]``, or ``... speed [NAME ...]``.
+"""Spatial models: ``python -m benchmarks.spatial [DRAWS [LABEL ...] | speed [NAME ...]]``.
 
 The simulated flows have no self flows, and 85% of the rows are kept. Origins and destinations are
 each linked to their three nearest neighbours.
@@ -47,7 +47,9 @@ def on_rows(data: pd.DataFrame, on: str) -> sparse.csr_array:
     return sparse.csr_array((1 / sizes, (pairs.index_x, pairs.index_y)), (len(data),) * 2)
 
 
-def panel(rho: float, lam: float, effects: str, seed: int, is_average: bool = False) -> pd.DataFrame:
+def panel(
+    rho: float, lam: float, effects: str, seed: int, is_average: bool = False
+) -> pd.DataFrame:
     """The lag is by origin and the error by destination. Fixed effects enter the regressors."""
     rng = np.random.default_rng([seed, 8])
     cells = np.indices((COUNTRIES, COUNTRIES, 4)).reshape(3, -1).T
@@ -72,8 +74,12 @@ def persistent(seed: int) -> pd.DataFrame:
     for t in range(-20, 8):
         x1, x2, error = rng.normal(size=(3, *shape))
         y = inverse @ (0.3 * y + x1 - 0.5 * x2 + effects + error)
-        columns = dict(zip(["i", "j", "x1", "x2", "y"], [*np.indices(shape), x1, x2, y], strict=True))
-        frames.append(pd.DataFrame({name: own.ravel() for name, own in columns.items()}).assign(t=t))
+        columns = dict(
+            zip(["i", "j", "x1", "x2", "y"], [*np.indices(shape), x1, x2, y], strict=True)
+        )
+        frames.append(
+            pd.DataFrame({name: own.ravel() for name, own in columns.items()}).assign(t=t)
+        )
     return pd.concat(frames[20:], ignore_index=True)
 
 
@@ -89,7 +95,9 @@ class Cell:
         result = mp.fit(formula, self.data(seed), index=INDEX, spatial=weights, **self.options)
         truth = {"x1": 1.0, "slag(y, Wo)": RHO, "serr": LAMBDA}
         truth = {name: value for name, value in truth.items() if name in result.params}
-        found = {"F": result.f_test(", ".join(f"{n} = {v}" for n, v in truth.items())).pvalue < 0.05}
+        found = {
+            "F": result.f_test(", ".join(f"{n} = {v}" for n, v in truth.items())).pvalue < 0.05
+        }
         for name, value in truth.items():
             found[name] = result.params[name] - value
             found[f"covers {name}"] = abs(found[name]) < 1.96 * result.bse[name]
@@ -100,13 +108,20 @@ LAG, ERROR, AVERAGE = " + slag(y, Wo)", " + serr(Wd)", ' + serr(Wd, kind="ma")'
 GM = {"method": "gm"}
 CELLS = [
     Cell("ml, spatial lag", LAG + FIXED, partial(panel, RHO, 0, FIXED)),
-    Cell("ml, spatial lag, adjust=False", LAG + FIXED, partial(panel, RHO, 0, FIXED), {"adjust": False}),
+    Cell(
+        "ml, spatial lag, adjust=False",
+        LAG + FIXED,
+        partial(panel, RHO, 0, FIXED),
+        {"adjust": False},
+    ),
     Cell("ml, spatial error", ERROR + FIXED, partial(panel, 0, LAMBDA, FIXED)),
     Cell("ml, spatial nested", LAG + ERROR + NESTED, partial(panel, RHO, LAMBDA, NESTED)),
     Cell("2sls, spatial lag", LAG + FIXED, partial(panel, RHO, 0, FIXED), {"method": "2sls"}),
     Cell("gm, spatial fixed", LAG + ERROR + FIXED, partial(panel, RHO, LAMBDA, FIXED), GM),
     Cell("gm, spatial nested", LAG + ERROR + NESTED, partial(panel, RHO, LAMBDA, NESTED), GM),
-    Cell("gm, spatial ma", AVERAGE + NESTED, partial(panel, 0, LAMBDA, NESTED, is_average=True), GM),
+    Cell(
+        "gm, spatial ma", AVERAGE + NESTED, partial(panel, 0, LAMBDA, NESTED, is_average=True), GM
+    ),
     Cell(
         "difference_gmm, spatial lag",
         " + lag(y) + [slag(y, Wo) ~ slag(x1, Wo) + slag(x2, Wo)] + gmm(y, 2:3) + fe(i:j)",
@@ -122,7 +137,7 @@ def designs() -> list[tuple[str, str, Callable[[int], pd.DataFrame], dict[str, A
     return [(cell.label, cell.terms, cell.data, cell.options | weights) for cell in CELLS]
 
 
-def test_sizes(seed: int) -> dict[str, float]:
+def rejections(seed: int) -> dict[str, float]:
     """Rejections at 5% of true hypotheses."""
     origin, destination = by_side(COUNTRIES).values()
     fit = partial(mp.fit, index=INDEX, spatial=origin)
@@ -130,7 +145,9 @@ def test_sizes(seed: int) -> dict[str, float]:
     lagged = fit(f"y ~ x1 + x2 + slag(y){NESTED}", panel(RHO, 0, NESTED, seed))
     tests = {k: mp.diagnostics.spatial(within, kind=k) for k in ("joint", "robust_lag", "moran")}
     tests["error given lag"] = mp.diagnostics.spatial(lagged, destination, kind="error")
-    return {name: test.pvalue < 0.05 for name, test in (tests | {"hausman": lagged.hausman()}).items()}
+    return {
+        name: test.pvalue < 0.05 for name, test in (tests | {"hausman": lagged.hausman()}).items()
+    }
 
 
 def regions(count: int, periods: int = 20) -> tuple[pd.DataFrame, sparse.csr_array]:
@@ -139,7 +156,9 @@ def regions(count: int, periods: int = 20) -> tuple[pd.DataFrame, sparse.csr_arr
 
     rng, points = np.random.default_rng(3), places(count).to_numpy()
     nearest = KDTree(points).query(points, 7)[1][:, 1:].ravel()
-    w = sparse.csr_array((np.full(6 * count, 1 / 6), (np.arange(count).repeat(6), nearest)), (count,) * 2)
+    w = sparse.csr_array(
+        (np.full(6 * count, 1 / 6), (np.arange(count).repeat(6), nearest)), (count,) * 2
+    )
     x1, x2, error = rng.normal(size=(3, count, periods))
     y = x1 - 0.5 * x2 + rng.normal(size=(count, 1)) + error
     y = spsolve((sparse.eye_array(count) - RHO * w).tocsc(), y)
@@ -164,8 +183,18 @@ def _spreg(count: int) -> Callable[[], float]:
 
 
 def _flows(method: str) -> Callable[[], float]:
-    """The outcome has no spatial lag, so the estimate is near 0."""
+    """The outcome gains lags of 0.3 by origin and 0.2 by destination."""
     formula, data = f"y ~ x1 + x2 + x3 + slag(y, Wo) + slag(y, Wd){FIXED}", flows(200, 40)
+    cells, present = tuple(data[INDEX].to_numpy().T), np.zeros((200, 200, 40))
+    w, y, present[cells] = by_side(200, 5)["Wo"]._matrix.toarray(), present.copy(), 1.0
+
+    def sums(table: np.ndarray) -> np.ndarray:
+        return np.array([np.tensordot(w, table, 1)[cells], (w @ table)[cells]])
+
+    shares = np.array([[0.3], [0.2]]) / sums(present).clip(min=1)
+    for _ in range(25):
+        y[cells] = data.y + (shares * sums(y)).sum(axis=0)
+    data["y"] = y[cells]
     fit = partial(mp.fit, formula, data, method, index=INDEX, spatial=by_side(200, 5))
     return lambda: fit().params["slag(y, Wo)"]
 
@@ -179,7 +208,7 @@ def time_one(name: str) -> None:
 
 
 def speed(names: list[str]) -> None:
-    """Each in a process of its own. spreg gets twice the regions until it passes a minute."""
+    """Each in a process of its own. spreg gets more regions while it should need under a minute."""
 
     def run(name: str) -> float:
         command = [sys.executable, "-m", "benchmarks.spatial", "time", name]
@@ -189,10 +218,12 @@ def speed(names: list[str]) -> None:
 
     for name in names or ["ours-10000", "flows-2sls", "flows-ml"]:
         run(name)
-    count = 500
-    while not names and (theirs := run(f"spreg-{count}")) < 60:
+    for count in range(1000, 1000 if names else 10_001, 1000):
+        theirs = run(f"spreg-{count}")
         print(f"{theirs / run(f'ours-{count}'):.1f} times as fast as spreg on {count:,} regions")
-        count *= 2
+        # Its time and its memory grow with the square of the regions.
+        if theirs * (1 + 1000 / count) ** 2 > 60:
+            break
 
 
 def main() -> None:
@@ -204,12 +235,13 @@ def main() -> None:
     for cell in [cell for cell in CELLS if cell.label in rest or not rest]:
         found = pd.DataFrame([cell.draw(seed) for seed in range(int(first))], dtype=float)
         parts = [
-            f"{name} {found[name].mean():.3f} ({found[name].std():.3f}) {found[f'covers {name}'].mean():.1%}"
+            f"{name} {found[name].mean():.3f} ({found[name].std():.3f}) "
+            f"{found[f'covers {name}'].mean():.1%}"
             for name in found.columns[1::2]
         ]
         print(f"{cell.label:30}", *parts, f"F {found.F.mean():.1%}", sep="  ", flush=True)
     if "tests" in rest or not rest:
-        sizes = pd.DataFrame([test_sizes(seed) for seed in range(int(first))]).mean()
+        sizes = pd.DataFrame([rejections(seed) for seed in range(int(first))]).mean()
         print("Sizes:", ", ".join(f"{name} {size:.1%}" for name, size in sizes.items()))
     return None
 

@@ -24,6 +24,7 @@ from benchmarks import (
     selection,
     slopes,
     slopes_iv,
+    spatial,
 )
 
 PAIRS = {"i:j": 1.0, "i:t": 0.5, "j:t": 0.25}
@@ -184,7 +185,9 @@ DESIGNS = [
     ),
     *(
         Design(label, "", {}, options=options, data=data, regressors=terms)
-        for label, terms, data, options in gravity.designs() + instruments.designs()
+        for label, terms, data, options in gravity.designs()
+        + instruments.designs()
+        + spatial.designs()
     ),
 ]
 

@@ -24,6 +24,7 @@ from multipanel.data.sample import TRIALS, EffectRecipe, Outcome, Recipe, Sample
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, Note, OptionError, check_choice
 from multipanel.formula import Effect, Grouping, ModelSpec, Variable, syntax
+from multipanel.formula.spatial import lags_of_outcome_parts
 from multipanel.kernels.runtime import check_memory
 
 
@@ -200,6 +201,12 @@ def _implied_notes(spec: ModelSpec) -> list[Note]:
     return [
         Note(f"{slope} has a random slope, so it was added as a regressor for that slope's mean.")
         for slope in spec.implied_means
+    ] + [
+        Note(
+            f"{variable} is built from a part of the outcome, and is taken as exogenous. For a "
+            f"spatial lag model, write slag({spec.outcome})."
+        )
+        for variable in lags_of_outcome_parts(spec)
     ]
 
 

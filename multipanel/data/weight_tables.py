@@ -32,7 +32,7 @@ def read_table(w: Any, ids: Any, by: str | None) -> Table:
         table = _from_periods(w, ids, by)
     elif hasattr(w, "sparse") and (hasattr(w, "id_order") or hasattr(w, "unique_ids")):
         own = w.unique_ids if hasattr(w, "unique_ids") else w.id_order
-        table = _from_matrix(w.sparse, own if ids is None else ids)
+        table = _from_matrix(w.sparse, _renamed(as_index(own), ids))
     elif isinstance(w, pd.DataFrame):
         table = _from_frame(w, ids, by)
     elif hasattr(w, "columns") and hasattr(w, "to_pandas"):
@@ -56,6 +56,18 @@ def as_index(labels: Any) -> pd.Index:
 
 def shown(labels: pd.Index) -> str:
     return ", ".join(map(repr, labels[:5].tolist())) + ", ..." * (len(labels) > 5)
+
+
+def _renamed(own: pd.Index, ids: Any) -> pd.Index:
+    """``ids`` replace labels by position, which is a mistake if they only reorder them."""
+    new = own if ids is None else as_index(ids)
+    is_numbered = own.equals(pd.RangeIndex(len(own)))
+    if not is_numbered and not new.equals(own) and set(new) == set(own):
+        raise OptionError(
+            "ids= lists the weights' own labels in another order, and would rename their rows. "
+            "Leave it out: weights are matched with the data by label."
+        )
+    return new
 
 
 def _from_matrix(w: Any, ids: Any) -> Table:
@@ -91,11 +103,11 @@ def _from_frame(frame: pd.DataFrame, ids: Any, by: str | None) -> Table:
     rows, columns = as_index(frame.index), as_index(frame.columns)
     is_square = len(rows) == len(columns)
     if is_square and (order := _matching(rows, columns)) is not None:
-        return _from_matrix(frame.iloc[:, order], rows if ids is None else ids)
+        return _from_matrix(frame.iloc[:, order], _renamed(rows, ids))
     if len(columns) == len(rows) + 1:
         first = as_index(frame.iloc[:, 0])
         if (order := _matching(first, columns[1:])) is not None:
-            return _from_matrix(frame.iloc[:, 1 + order], first if ids is None else ids)
+            return _from_matrix(frame.iloc[:, 1 + order], _renamed(first, ids))
     is_numbered = isinstance(frame.index, pd.RangeIndex)
     if 2 <= len(columns) <= 4 and (is_numbered or not is_square):
         return _from_edges(frame, ids, by)

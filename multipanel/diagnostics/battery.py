@@ -16,6 +16,7 @@ from multipanel.diagnostics.lm_tests import lm_test
 from multipanel.diagnostics.null_model import Study
 from multipanel.diagnostics.pooling import poolability_test
 from multipanel.diagnostics.serial_tests import serial_test
+from multipanel.diagnostics.spatial_tests import spatial
 from multipanel.diagnostics.variance_tests import lr_test
 from multipanel.errors import MultipanelError, MultipanelWarning, check_choice
 from multipanel.formula.tokens import quote
@@ -74,6 +75,11 @@ def _dimensions(study: Study) -> list[str]:
     return [str(index.unit), *([quote(index.time)] if index.time else [])]
 
 
+def _spatial_kinds(study: Study) -> list[str]:
+    kinds = ["joint", "lag", "error", "robust_lag", "robust_error", "moran"]
+    return kinds if study.result._fit.recipe.index.spatial else []
+
+
 def _serial(kind: str, is_costly: bool = True) -> Check:
     return Check(f"serial: {kind}", partial(serial_test, kind=kind), is_costly=is_costly)
 
@@ -96,6 +102,7 @@ CHECKS = [
     Check("slopes", slopes_test, _with_slopes, is_costly=True),
     Check("slopes: delta_adjusted", partial(slopes_test, kind="delta_adjusted"), _averaged),
     Check("poolability", poolability_test, _dimensions, is_costly=True),
+    Check("spatial", lambda study, k: spatial(study.result, kind=k), _spatial_kinds, True),
     _serial("wooldridge", is_costly=False),
     _serial("breusch_godfrey"),
     _serial("durbin_watson"),

@@ -20,6 +20,7 @@ from multipanel.estimators.nonlinear.exponential import LogLink
 from multipanel.explore.grid import Axis, describe_cell, read_axis, rows_by_cell
 from multipanel.explore.identification import check_estimable, check_same_groups, feedback_notes
 from multipanel.formula import Variable, syntax
+from multipanel.formula.spatial import has_outcome_lag
 from multipanel.kernels.runtime import check_memory
 from multipanel.results.results import Results
 
@@ -49,6 +50,11 @@ def read_shocks(result: Results, new_data: Any) -> Shocks:
         raise UnsupportedError(
             f"{USER} keeps zero flows at zero, so it cannot follow a model with select=. Use "
             "family='poisson' without it."
+        )
+    if has_outcome_lag(recipe.spec) or recipe.spec.spatial_errors:
+        raise UnsupportedError(
+            f"{USER} cannot follow a spatial model, whose flows move each other. Use predict() or "
+            "mp.impacts."
         )
     old = result.model._sample.workspace(USER)
     new = Workspace(Source(new_data), recipe.index)

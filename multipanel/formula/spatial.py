@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from multipanel.formula.readings import outcome_readings, readings
+from multipanel.formula.readings import columns_in, outcome_readings, readings
 from multipanel.formula.spec import ModelSpec, Variable
 from multipanel.formula.syntax import Call, Expression, Name
 
@@ -45,3 +45,17 @@ def has_outcome_lag(spec: ModelSpec, with_instrumented: bool = True) -> bool:
         )
     _, *others = replace(spec, lag_instruments=()).variables()
     return any(is_simultaneous(spec.outcome, variable) for variable in others)
+
+
+def lags_of_outcome_parts(spec: ModelSpec) -> list[Variable]:
+    """The spatial lags that read some of the outcome's columns only, as of y in ``log(y / n)``."""
+    own = columns_in(spec.outcome.expression)
+    return [
+        variable
+        for variable in dict.fromkeys(v for product in spec.regressors for v in product.variables)
+        if not outcome_readings(spec.outcome, variable)
+        and any(
+            r.column in own and r.lag <= 0 and any(function == "slag" for function, _ in r.across)
+            for r in readings(variable.expression)
+        )
+    ]

@@ -69,7 +69,9 @@ def predict_reduced(fit: Fit, data: Any, with_effects: bool) -> pd.Series:
     recipe, estimate = fit.recipe, fit.estimate
     lags, spec = terms.outcome_lags(recipe), recipe.spec
     others = [at for at in range(len(recipe.design.columns)) if at not in lags]
-    assert estimate.fitted_params is not None and estimate.effects is not None
+    if estimate.effects is None:
+        raise UnsupportedError(f"This {fit.method} fit has no reduced form. Use method='2sls'.")
+    assert estimate.fitted_params is not None
     bare = replace(recipe, design=Design(tuple(recipe.design.columns[at] for at in others)))
     prediction.warn_of_dropped(estimate.names, estimate.params)
     params, null = estimate.fitted_params[others], fit.null_vectors() if with_effects else ()

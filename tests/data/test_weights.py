@@ -85,6 +85,11 @@ def test_rows_missing_from_a_lag_model_are_counted():
         with pytest.warns(mp.MultipanelWarning) as caught:
             mp.fit("y ~ x1 + slag(y)", holed, index=["i", "j", "t"], spatial=weights)
         assert pd.Series([str(w.message) for w in caught]).str.contains(message).any()
+    options = {"index": ["i", "j", "t"], "spatial": weights}
+    with pytest.warns(mp.MultipanelWarning, match="lacks 2 rows"):
+        mp.fit("y ~ x1 + slag(y)", data[2:], **options)
+    with pytest.warns(mp.MultipanelWarning, match="taken as exogenous"):
+        mp.fit("I(y - x2) ~ x1 + slag(y)", data, **options)
 
 
 @pytest.mark.parametrize(
@@ -96,6 +101,7 @@ def test_rows_missing_from_a_lag_model_are_counted():
         (lambda: mp.Weights(TABLE.rename(columns={"a": "z"})), "same labels"),
         (lambda: mp.Weights(TABLE.to_numpy(), ids=list("aab")), "repeat the labels"),
         (lambda: mp.Weights(pd.concat([EDGES, EDGES])), "listed twice"),
+        (lambda: mp.Weights(TABLE, ids=list("abc")), "another order"),
         (lambda: lags(TABLE), "takes mp.Weights"),
         (lambda: lags(mp.Weights(TABLE.to_numpy(), "i")), "Pass ids="),
         (lambda: lags(mp.Weights(TABLE), DATA.replace("c", "z")), r"lack 1 label of i \('z'\)"),
@@ -140,7 +146,10 @@ def test_eigenvectors(size):
 
 
 def test_command_line(tmp_path, capsys):
-    data, table = mp.datasets.simulate({"i": 4, "j": 5, "t": 3}), pd.DataFrame(np.eye(4, k=1) + np.eye(4, k=-1))
+    data, table = (
+        mp.datasets.simulate({"i": 4, "j": 5, "t": 3}),
+        pd.DataFrame(np.eye(4, k=1) + np.eye(4, k=-1)),
+    )
     data.to_csv(tmp_path / "data.csv")
     table.to_csv(tmp_path / "w.csv")
     files = [str(tmp_path / "data.csv"), "--spatial", str(tmp_path / "w.csv")]

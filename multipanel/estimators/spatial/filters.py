@@ -32,6 +32,7 @@ class Filter:
     def __init__(self, operators: Sequence[Operator], geometry: Geometry) -> None:
         self.operators, self.geometry = tuple(operators), geometry
         self.radii = np.array([operator.radius for operator in operators])
+        self._solved: dict[Probes, Floats] = {}
         self._factor: tuple[bytes, Any] | None = None
         self._traces: tuple[bytes, list[Trace]] | None = None
 
@@ -49,6 +50,10 @@ class Filter:
         if len(rows) <= SMALL_BLOCK or (len(matrices) == 1 and _is_dense(matrices[0])):
             return matrices
         return matrices if _is_factorable(sum(abs(m) for m in matrices)) else None
+
+    @property
+    def is_factored(self) -> bool:
+        return self._matrices is not None
 
     @cached_property
     def _eigenvalues(self) -> Any:
@@ -91,6 +96,15 @@ class Filter:
         solved[lines] = self._factor[1].solve(stacked, "NT"[transpose]).reshape(*lines.shape, -1)
         return solved
 
+    def solve_probes(self, values: Floats, probes: Probes) -> Floats:
+        """A search solves for the same probes at nearby points, so it starts from the last."""
+        if self.is_factored or not values.any():
+            return self.solve(values, probes.columns)
+        self._solved[probes] = self._iterate(
+            values, probes.columns, False, self._solved.get(probes)
+        )
+        return self._solved[probes]
+
     def contains(self, values: Floats) -> bool:
         """Whether the matrix is invertible all the way from the identity to here."""
         if np.abs(values) @ self.radii < 1 - MARGIN:
@@ -130,7 +144,7 @@ class Filter:
             return [Trace()] * len(values)
         if self._matrices is None:
             signs = self._signs.columns
-            solved = self.solve(values, signs)
+            solved = self.solve_probes(values, self._signs)
             # A single W has no trace, and leaving its term out removes most of the noise.
             return [
                 self._signs.trace(op.apply(solved - signs if len(op.chain) == 1 else solved))
@@ -180,7 +194,9 @@ class Filter:
         options = {"SymmetricMode": True}
         return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options)
 
-    def _iterate(self, values: Floats, columns: Floats, transpose: bool) -> Floats:
+    def _iterate(
+        self, values: Floats, columns: Floats, transpose: bool, start: Floats | None = None
+    ) -> Floats:
         def product(flat: Floats) -> Floats:
             tick("solving the spatial system")
             return self.apply(values, flat.reshape(columns.shape), transpose).ravel()
@@ -188,7 +204,13 @@ class Filter:
         lengths = np.linalg.norm(columns, axis=0)
         lengths[lengths == 0] = 1.0
         operator = LinearOperator((columns.size,) * 2, product, dtype=float)
-        solved, failed = bicgstab(operator, (columns / lengths).ravel(), rtol=1e-10, maxiter=2_000)
+        solved, failed = bicgstab(
+            operator,
+            (columns / lengths).ravel(),
+            None if start is None else (start / lengths).ravel(),
+            rtol=1e-10,
+            maxiter=2_000,
+        )
         if failed:
             raise IdentificationError(
                 f"The spatial system is too close to singular at {values.round(4).tolist()} to be "

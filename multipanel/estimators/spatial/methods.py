@@ -149,9 +149,7 @@ def _estimate(sample: Sample, reading: Reading, found: Found) -> Estimate:
             *_notes(sample, found),
         ),
         details=SpatialDetails(found.iterations, found.simulation_error, reading.by),
-        likelihood=Likelihood(
-            found.log_likelihood, len(order) + model.rank + len(variances)
-        ),
+        likelihood=Likelihood(found.log_likelihood, len(order) + model.rank + len(variances)),
         facts=tuple(_facts(sample, found)),
         tests=found.tests,
     )

@@ -114,7 +114,7 @@ def read_model(
         )
     ]
     geometry = Geometry.of([*(own.operator for own in lags + errors), *tested], workspace, rows)
-    notes = tuple(dict.fromkeys(_link_notes(sample, lags, errors, geometry)))
+    notes = tuple(dict.fromkeys(_link_notes(sample, lags, errors)))
     by, masks = _read_by(sample, spatial_by)
     lags, errors = _split(lags, masks), _split(errors, masks)
     every = terms_of(sample)
@@ -265,9 +265,7 @@ def check_random(model: SpatialModel) -> None:
         earlier.append((str(effect), term))
 
 
-def _link_notes(
-    sample: Sample, lags: list[Parameter], errors: list[Parameter], geometry: Geometry
-) -> Iterator[Note]:
+def _link_notes(sample: Sample, lags: list[Parameter], errors: list[Parameter]) -> Iterator[Note]:
     for error in errors:
         links = error.operator.chain[0]
         if count := int(np.count_nonzero(links.scale == 0)):
@@ -277,13 +275,15 @@ def _link_notes(
                     "only where the index columns other than those of on= agree: check index=."
                 )
             yield island_note(count, links.on)
-    n_cells = (int(geometry.slices.max()) + 1) * (int(geometry.positions.max()) + 1)
-    if lags and (absent := n_cells - len(geometry.ranks)):
-        yield Note(
-            f"The panel lacks {count_of(absent, 'cell')} of {n_cells:,}. Units that the data do "
-            "not hold are taken not to exist, and are nobody's neighbours.",
-            quiet=True,
-        )
+    unit, time = sample.index.unit, sample.index.time
+    if lags and unit is not None and time is not None:
+        n_cells = sample.factor(unit).n_levels * sample.factor(Grouping((time,))).n_levels
+        if (absent := n_cells - len(sample.values)) > 0:
+            yield Note(
+                f"The lag model lacks {count_of(absent, 'row')} of a balanced panel's {n_cells:,}. "
+                "Units that the data do not hold in a period are taken not to exist then; if they "
+                "are only unobserved, the lag's coefficient is biased."
+            )
     outcome = sample.values[:, -1:] + (0 if sample.offset is None else sample.offset[:, None])
     for lag in lags:
         gap = lag.operator.apply(outcome)[:, 0] - sample.values[:, lag.column or 0]

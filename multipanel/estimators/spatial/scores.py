@@ -101,8 +101,7 @@ class Equations:
 
     def centred_traces(self, system: Filter, values: Floats) -> list[Trace]:
         """tr(QWₖS⁻¹), where S is the system and Q takes the fixed effects out."""
-        whole = system.traces(values)
-        if not whole:
+        if not len(values):
             return []
         if (closed := self._shares[system]) is not None:
             share, rank, sums = closed
@@ -111,11 +110,31 @@ class Equations:
                     (1 - share) * own.value - rank * total / (1 - values @ sums),
                     (1 - share) ** 2 * own.variance,
                 )
-                for own, total in zip(whole, sums, strict=True)
+                for own, total in zip(system.traces(values), sums, strict=True)
             ]
-        solved = system.solve(values, self.span.columns)
-        pairs = zip(whole, system.operators, strict=True)
+        if not (system.is_factored or self.span.is_exact):
+            return self._simulated_traces(system, values)
+        solved = system.solve_probes(values, self.span)
+        pairs = zip(system.traces(values), system.operators, strict=True)
         return [own - self.span.trace(operator.apply(solved)) for own, operator in pairs]
+
+    @cached_property
+    def _off_span(self) -> Probes:
+        ranks = self.model.geometry.ranks
+        signs = random_signs(ranks, len(ranks), 6)
+        return Probes(Absorber(self.fixed).absorb(signs, self.model.stopping).residuals, False)
+
+    def _simulated_traces(self, system: Filter, values: Floats) -> list[Trace]:
+        """With one solve. A single W has no trace, so tr(QW) comes from the effects' span alone."""
+        probes = self._off_span
+        solved = system.solve_probes(values, probes)
+        return [
+            probes.trace(op.apply(solved - probes.columns))
+            - self.span.trace(op.apply(self.span.columns))
+            if len(op.chain) == 1
+            else probes.trace(op.apply(solved))
+            for op in system.operators
+        ]
 
 
 def _crosses_positions(term: Term, grid: Ints) -> bool:
@@ -189,7 +208,7 @@ class Stage:
             return own.lags.traces(rho)
         if (self.error.is_identity and not self.ratios.any()) or own.is_invariant:
             return own.centred_traces(own.lags, rho)
-        solved, fixed = own.lags.solve(rho, own.span.columns), range(len(own.fixed))
+        solved, fixed = own.lags.solve_probes(rho, own.span), range(len(own.fixed))
         images = (self.error.apply(operator.apply(solved)) for operator in own.lags.operators)
         lost = (own.span.trace(self.gls.part(self.gls.fit(image), fixed)) for image in images)
         return [whole - part for whole, part in zip(own.lags.traces(rho), lost, strict=True)]

@@ -5,14 +5,24 @@ import pytest
 from numpy.testing import assert_allclose
 
 import multipanel as mp
-from tests.estimators.spatial.twins import DESIGNS, WEIGHTS, Dense, dense_weights, fit, flows, point_of
+from tests.estimators.spatial.twins import (
+    DESIGNS,
+    WEIGHTS,
+    Dense,
+    dense_weights,
+    fit,
+    flows,
+    point_of,
+)
 from tests.support import annihilator, dummies
 
 
 def dense_statistic(dense, point, tested):
     scores, count = dense.scores(np.array(point))[tested], dense.x.shape[1]
     places = count + np.array(tested)
-    return scores @ np.linalg.inv(dense.information(np.array(point)))[np.ix_(places, places)] @ scores
+    return (
+        scores @ np.linalg.inv(dense.information(np.array(point)))[np.ix_(places, places)] @ scores
+    )
 
 
 @pytest.mark.parametrize("design", DESIGNS)
@@ -22,11 +32,15 @@ def test_after_fixed_effects(design):
     joint = dense_statistic(Dense(data, [w], [w], ("i:j", "t")), [0.0, 0.0], [0, 1])
     error = dense_statistic(Dense(data, [], [w], ("i:j", "t")), [0.0], [0])
     for kind, expected in {"joint": joint, "error": error, "robust_lag": joint - error}.items():
-        assert_allclose(mp.diagnostics.spatial(result, WEIGHTS["Wo"], kind=kind).statistic, expected, 1e-6)
+        assert_allclose(
+            mp.diagnostics.spatial(result, WEIGHTS["Wo"], kind=kind).statistic, expected, 1e-6
+        )
     off = annihilator(np.hstack([data[["x", "z"]], dummies(data, "i:j", "t")]))
     e, df, left = off @ data.y, np.trace(off), off @ w
     mean = np.trace(left) / df
-    square = (np.trace(left @ off @ w.T) + np.trace(left @ left) + np.trace(left) ** 2) / df / (df + 2)
+    square = (
+        (np.trace(left @ off @ w.T) + np.trace(left @ left) + np.trace(left) ** 2) / df / (df + 2)
+    )
     test = mp.diagnostics.spatial(result, WEIGHTS["Wo"], kind="moran")
     assert_allclose(test.moran_i, len(w) / w.sum() * (e @ w @ e) / (e @ e))
     assert_allclose(test.statistic, (e @ w @ e / (e @ e) - mean) / (square - mean**2) ** 0.5)

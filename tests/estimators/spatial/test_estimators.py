@@ -9,7 +9,15 @@ from numpy.testing import assert_allclose
 
 import multipanel as mp
 from multipanel.estimators.spatial import filters, probes
-from tests.estimators.spatial.twins import DESIGNS, WEIGHTS, Dense, dense_weights, fit, flows, point_of
+from tests.estimators.spatial.twins import (
+    DESIGNS,
+    WEIGHTS,
+    Dense,
+    dense_weights,
+    fit,
+    flows,
+    point_of,
+)
 from tests.support import annihilator, dummies
 
 # Terms, options, the columns of the lags and of the errors, fixed and random groupings.
@@ -19,7 +27,14 @@ MODELS = {
     "error": ("serr(Wd) + fe(i:j) + fe(i:t)", {}, "", "j", ("i:j", "i:t"), ()),
     "nested": ("slag(y, Wo) + serr(Wd) + re(i/j)", {}, "i", "j", (), ("i", "i:j")),
     "mixed": ("slag(y, Wo) + serr(Wd) + fe(j:t) + re(i:j)", {}, "i", "j", ("j:t",), ("i:j",)),
-    "outside": ("serr(Wd) + fe(t) + re(i:j)", {"re_position": "outside"}, "", "j", ("t",), ("i:j",)),
+    "outside": (
+        "serr(Wd) + fe(t) + re(i:j)",
+        {"re_position": "outside"},
+        "",
+        "j",
+        ("t",),
+        ("i:j",),
+    ),
     "average": ('serr(Wd, kind="ma") + fe(j) + re(i:t)', {}, "", "j", ("j",), ("i:t",)),
     "crossed": ("slag(y, Wo) + fe(t) + re(i:j) + re(j:t)", {}, "i", "", ("t",), ("i:j", "j:t")),
 }
@@ -55,7 +70,9 @@ def test_unadjusted_ml_and_its_observed_information(name):
     assert_solves(result, dense, adjust=False)
     point = point_of(result)
     steps = 1e-4 * np.eye(len(point))
-    hessian = [(dense.scores(point + s, False) - dense.scores(point - s, False)) / 2e-4 for s in steps]
+    hessian = [
+        (dense.scores(point + s, False) - dense.scores(point - s, False)) / 2e-4 for s in steps
+    ]
     count = len(result.params) - 2
     assert_allclose(result.bse[2:] ** 2, np.linalg.inv(-np.array(hessian)).diagonal()[:count], 1e-4)
 
@@ -99,10 +116,15 @@ def test_the_routes_for_large_data(name, monkeypatch):
     monkeypatch.setattr(filters, "MOST_ENTRIES", 0)
     result = both(name, data)[0]
     share = result.details.simulation_error
-    assert result.converged and 0 < share < 0.3 and any("simulated" in n for n in result.notes)
+    # Each of three sets of 24 probes adds at most 1/24 of the sampling variance.
+    assert (
+        result.converged and 0 < share**2 < 3 / 24 and any("simulated" in n for n in result.notes)
+    )
     assert (abs(result.params - exact.params) < 3 * share * exact.bse).all()
     if name == "two lags":
-        assert_allclose(both(name, data.sample(frac=1, random_state=0))[0].params, result.params, 1e-6)
+        assert_allclose(
+            both(name, data.sample(frac=1, random_state=0))[0].params, result.params, 1e-6
+        )
 
 
 def test_sparse_factors_agree_with_eigenvalues(monkeypatch):
@@ -110,7 +132,11 @@ def test_sparse_factors_agree_with_eigenvalues(monkeypatch):
     expected = both("nested", data)[0]
     monkeypatch.setattr(filters.Filter, "_eigenvalues", None)
     result = both("nested", data)[0]
-    assert_allclose([*result.params, *result.bse, result.llf], [*expected.params, *expected.bse, expected.llf], 1e-6)
+    assert_allclose(
+        [*result.params, *result.bse, result.llf],
+        [*expected.params, *expected.bse, expected.llf],
+        1e-6,
+    )
 
 
 @pytest.mark.parametrize("name", ["lag", "two lags", "nested", "mixed", "crossed"])
@@ -126,12 +152,20 @@ def test_two_stage_least_squares(design, name):
 @pytest.mark.parametrize("kind", ["ar", "ma"])
 @pytest.mark.parametrize(
     ("design", "random", "steps"),
-    [*((d, ("i", "i:j"), 1) for d in DESIGNS), ("holed", ("i:j", "i:t"), 1), ("holed", ("i:j",), 2)],
+    [
+        *((d, ("i", "i:j"), 1) for d in DESIGNS),
+        ("holed", ("i:j", "i:t"), 1),
+        ("holed", ("i:j",), 2),
+    ],
 )
 def test_moments(design, random, steps, kind):
     data, effects = flows(design), " + ".join(f"re({g})" for g in random)
-    result = fit(f'slag(y, Wo) + serr(Wd, kind="{kind}") + {effects}', data, method="gm", steps=steps)
-    dense = Dense(data, [dense_weights(data, "i")], [dense_weights(data, "j")], (), random, kind == "ma")
+    result = fit(
+        f'slag(y, Wo) + serr(Wd, kind="{kind}") + {effects}', data, method="gm", steps=steps
+    )
+    dense = Dense(
+        data, [dense_weights(data, "i")], [dense_weights(data, "j")], (), random, kind == "ma"
+    )
     lam, residual, *others = dense.moments(steps == 2)
     assert_allclose(result.params["serr"], lam, atol=1e-6)
     assert_allclose(result.variance_components, [*np.clip(others, 0, None), residual], 1e-5)
@@ -141,7 +175,9 @@ def test_robust_errors_and_other_endogenous_regressors():
     data = flows().eval("q = w + sin(3 * x)")
     result = fit("slag(y, Wo) + [w ~ q] + fe(i:j)", data, cluster="i:j", singletons="keep")
     lags = " + ".join(f"slag({v}, Wo) + slag(slag({v}, Wo), Wo)" for v in "xzq")
-    expected = fit(f"[slag(y, Wo) + w ~ q + {lags}] + fe(i:j)", data, cluster="i:j", singletons="keep")
+    expected = fit(
+        f"[slag(y, Wo) + w ~ q + {lags}] + fe(i:j)", data, cluster="i:j", singletons="keep"
+    )
     assert result.method == "2sls"
     assert_allclose([result.params, result.bse], [expected.params, expected.bse], 1e-8)
     classical = result.with_cov("nonrobust"), expected.with_cov("nonrobust")
@@ -155,7 +191,9 @@ def test_best_instruments():
     w, a = dense.lags[0], dense.matrices(point_of(first))[0]
     data["best"] = w @ np.linalg.solve(a, a @ dense.y - first.resid.to_numpy())
     expected = fit("[slag(y, Wo) ~ best] + fe(i:j) + fe(j:t)", data, singletons="keep")
-    assert_allclose(both("lag", data, method="2sls", best_instruments=True)[0].params, expected.params)
+    assert_allclose(
+        both("lag", data, method="2sls", best_instruments=True)[0].params, expected.params
+    )
 
 
 @pytest.mark.parametrize("name", ["lag", "nested", "mixed", "outside", "average"])
@@ -233,7 +271,11 @@ def test_eigenfilter_is_forward_selection():
         ("serr()", {"spatial": None}, "need weights"),
         ('serr(Wo) + serr(Wd, kind="ma")', {}, "of one kind"),
         ("slag(y, Wo)", {"cluster": "i"}, "method='2sls'"),
-        ("slag(y, Wo)", {"method": "2sls", "cov_type": "bootstrap", "cluster": "i"}, "not available"),
+        (
+            "slag(y, Wo)",
+            {"method": "2sls", "cov_type": "bootstrap", "cluster": "i"},
+            "not available",
+        ),
         ("slag(y, Wo) + fe(i:j) + re(f)", {"spatial_by": "x"}, "coarser grouping"),
         ("serr(Wd) + fe(i:j)", {"method": "gm", "steps": 2}, "centred scores"),
         ("fe(i)", {"cov_kwds": {"form": "expected"}}, "for spatial fits"),
@@ -246,13 +288,22 @@ def test_refusals(terms, options, message):
 
 def test_what_results_refuse():
     result = fit("slag(y, Wo) + fe(i:j)", flows())
-    calls = [result.get_margeff, lambda: mp.counterfactual(result, flows(), elasticity=-4), lambda: result.effects("i:j", constraint="sum")]
+    calls = [
+        result.get_margeff,
+        lambda: mp.counterfactual(result, flows(), elasticity=-4),
+        lambda: result.effects("i:j", constraint="sum"),
+    ]
     for call in [*calls, lambda: result.predict(effects=False)]:
         with pytest.raises(mp.UnsupportedError):
             call()
-    applies = mp.diagnose(result).applies
-    assert list(applies.index[applies]) == ["all slopes"]
-    assert "adjusted" in mp.diagnostics.lr(result, fit("fe(i:j)", flows(), singletons="keep")).reason
+    applies, kinds = (
+        mp.diagnose(result).applies,
+        ["joint", "lag", "error", "robust_lag", "robust_error"],
+    )
+    assert list(applies.index[applies]) == ["all slopes", *(f"spatial: {kind}" for kind in kinds)]
+    assert (
+        "adjusted" in mp.diagnostics.lr(result, fit("fe(i:j)", flows(), singletons="keep")).reason
+    )
 
 
 def test_likelihood_ratio():
@@ -275,7 +326,9 @@ def test_an_estimate_at_the_edge_says_so():
     data = flows("complete")
     blocks = mp.Weights(pd.DataFrame(np.kron(np.eye(2), 1 - np.eye(3))), on="j")
     with pytest.warns(mp.MultipanelWarning, match="edge of the region"):
-        assert not fit("serr() + fe(i:j)", data.eval("y = y + 1e7 * sin(i * t)"), spatial=blocks).converged
+        assert not fit(
+            "serr() + fe(i:j)", data.eval("y = y + 1e7 * sin(i * t)"), spatial=blocks
+        ).converged
 
 
 def test_a_fit_that_stops_early_says_so():
