@@ -14,12 +14,15 @@ from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from typing import Any
 
+import pandas as pd
+
 from multipanel import datasets, diagnostics
 from multipanel.api import fit
 from multipanel.data.source import Source
 from multipanel.data.weights import Weights
 from multipanel.errors import MultipanelError, MultipanelWarning
 from multipanel.inference.outcomes import TestResult
+from multipanel.results.result_set import ResultSet
 from multipanel.results.results import Results
 
 FORMATS = ("text", "json", "csv", "latex", "html", "markdown")
@@ -62,6 +65,11 @@ def _count_or_range(text: str) -> object:
     return ends[0] if len(ends) == 1 else ends
 
 
+def _numbers(text: str) -> float | list[float]:
+    values = [float(part) for part in text.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
 def _truth(text: str) -> bool | str:
     return {"true": True, "false": False}.get(text.lower(), text)
 
@@ -97,6 +105,12 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "period": (_number_or_text, "the length of one period: 5, Q, M"),
     "family": (str, "the kind of outcome: poisson, negbin, gamma, logit, probit and others"),
     "trials": (_number_or_text, "the column or number of trials, for binomial counts"),
+    "quantile": (_numbers, "for quantile regression: 0.5, or 0.25,0.5,0.75"),
+    "penalty": (
+        lambda text: _pairs(text) if "=" in text or ":" in text else float(text),
+        "the L1 penalty of a quantile regression's effects: 1, or i:j=1",
+    ),
+    "shared-effects": (str, "the fe() terms that all quantiles share: i:j, or 'i + j'"),
     "select": (str, "the selection equation: 'd ~ x + z + fe(i)'"),
     "select-family": (str, "probit or logit"),
     "copula": (str, "gaussian, fgm, frank, clayton, gumbel or joe"),
@@ -147,7 +161,7 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "spatial-by": (str, "a grouping by which the spatial coefficients vary: t"),
     "best-instruments": (_truth, "true instruments slag(y) with its fitted reduced form"),
     "bias-correction": (str, "analytic or jackknife"),
-    "bias-lags": (int, "the lags of the analytic correction of a dynamic logit or probit"),
+    "bias-lags": (int, "the lags of the analytic correction, for dynamics or serial correlation"),
     "common-terms": (str, "for mean groups: auto, chamberlain, joint or demean"),
     "trim-exponent": (_number_or_text, "for trimmed_mean_group: a number, or hill"),
     "iv-lags": (_count_or_range, "for mean_group_iv, the lags of the instruments: 2, or 1,4"),
@@ -189,18 +203,26 @@ def _fit(formula: str, file: str, format: str, **options: Any) -> str:
     on = options.pop("spatial_on")
     if options["spatial"] is not None:
         options["spatial"] = Weights(Source(options["spatial"]).to_pandas(), on)
-    result = fit(
+    result: Results | ResultSet = fit(
         formula, file, **{name: value for name, value in options.items() if value is not None}
     )
+    is_set = isinstance(result, ResultSet)
+    every = list(result) if isinstance(result, ResultSet) else [result]
     if format == "json":
-        return json.dumps(_without_nan(_as_json(result)), indent=2, allow_nan=False)
+        documents = [_without_nan(_as_json(own)) for own in every]
+        return json.dumps(documents if is_set else documents[0], indent=2, allow_nan=False)
     if format == "csv":
-        for note in result.notes:
+        for note in dict.fromkeys(note for own in every for note in own.notes):
             print(f"Note: {note}", file=sys.stderr)
+        table = pd.concat(own.tidy().assign(**_quantile(own)) for own in every)
         # A spreadsheet would run a name that starts like a formula.
-        table = result.tidy().rename(lambda name: f"'{name}" if name[:1] in "=+-@" else name)
+        table = table.rename(lambda name: f"'{name}" if name[:1] in "=+-@" else name)
         return str(table.to_csv(lineterminator="\n")).rstrip()
     return str(getattr(result.summary(), f"as_{format}")())
+
+
+def _quantile(result: Results) -> dict[str, float]:
+    return {"quantile": result.details.quantile} if hasattr(result.details, "quantile") else {}
 
 
 def _as_json(result: Results) -> dict[str, Any]:
@@ -212,7 +234,7 @@ def _as_json(result: Results) -> dict[str, Any]:
         document["hausman"] = {
             name: getattr(test, name) for name in ("statistic", "df", "pvalue", "reason", "notes")
         }
-    return document | {"dropped": result.dropped, "notes": result.notes}
+    return document | _quantile(result) | {"dropped": result.dropped, "notes": result.notes}
 
 
 def _without_nan(value: Any) -> Any:

@@ -17,6 +17,7 @@ from multipanel.estimators.registry import REGISTRY, choose
 from tests.estimators.dynamic import conformance as dynamic_cases
 from tests.estimators.factors import conformance as factor_cases
 from tests.estimators.instruments import conformance as instrument_cases
+from tests.estimators.quantile import conformance as quantile_cases
 from tests.estimators.slopes import conformance as slope_cases
 from tests.estimators.spatial import conformance as spatial_cases
 from tests.support import panel
@@ -98,6 +99,9 @@ def cases():
             continue
         if name in ("tetrad", "triad", "eaton_kortum", "tetrad_gmm", "control_function"):
             yield from control_cases(name) if name == "control_function" else flow_cases(name)
+            continue
+        if Feature.QUANTILE in estimator.needs:
+            yield from quantile_cases.cases(name)
             continue
         if factor_cases.covers(estimator):
             yield from factor_cases.cases(name)

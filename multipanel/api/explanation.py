@@ -29,14 +29,15 @@ class Explanation(str):
         return str(self)
 
 
-def explain(sample: Sample, features: frozenset[Feature]) -> Explanation:
+def explain(sample: Sample, features: frozenset[Feature], default: str) -> Explanation:
     dropped_rows = Counter(sample.dropped)
     if sample.recipe.family is not None:
         screen = Screen(sample, family_of(sample))
         screen.drop_constant_levels()
         sample, dropped_rows = screen.sample, dropped_rows + Counter(screen.dropped)
     own, table = _in_differences(sample) if sample.spec.lag_instruments else _in_levels(sample)
-    first, *others = registry.offered(features, sample.recipe)
+    offered = registry.offered(features, sample.recipe)
+    first, *others = sorted(offered, key=lambda estimator: estimator.name != default)
     method = f"{first.name}: {first.title}" + (
         "" if first.is_default_for(features) else ", on request"
     )

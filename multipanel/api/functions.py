@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from multipanel.api import plan as planning
-from multipanel.api.models import Model, build_model
+from multipanel.api.models import Model, build_model, quantile_labels
 from multipanel.api.parts import Part, split
 from multipanel.api.selection import SELECT_OPTIONS, with_selection
 from multipanel.data.build import Needs, SampleOptions, build_sample
@@ -30,6 +30,7 @@ from multipanel.estimators.features import listed
 from multipanel.estimators.nonlinear.catalogue import read_family
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import terms_of
+from multipanel.estimators.quantile.options import read_quantiles
 from multipanel.estimators.registry import REGISTRY
 from multipanel.estimators.regression import not_converged
 from multipanel.formula import ModelSpec, Product, Variable, parse
@@ -44,6 +45,7 @@ MODEL_OPTIONS = (
     *planning.SAMPLE_OPTIONS,
     *SELECT_OPTIONS,
     "family",
+    "quantile",
     "spatial",
 )
 
@@ -57,6 +59,7 @@ def model(
     period: float | str | None = None,
     family: Any = "gaussian",
     trials: Any = None,
+    quantile: float | Sequence[float] | None = None,
     select: str | ModelSpec | None = None,
     select_family: str | None = None,
     choice: str | None = None,
@@ -75,6 +78,7 @@ def model(
     ``data`` is a pandas or polars frame, an Arrow table, a DuckDB relation or a CSV file's path.
     ``index`` names the unit and, last, the time; only lags and some methods and covariances need
     it. ``family`` is the kind of outcome, and ``trials`` the denominator of binomial counts.
+    ``quantile``, a number or a list of them, asks for quantile regression.
     ``select`` is the formula of a selection equation, a probit unless ``select_family="logit"``.
     For ``"multinomial"``, ``choice`` groups an occasion's rows and ``alternative`` names them.
     ``spatial`` holds the ``Weights`` of ``slag()`` and ``serr()``, or a dict of them by name.
@@ -102,6 +106,7 @@ def fit(
     method: str | None = None,
     *,
     by: None = None,
+    quantile: float | None = None,
     **options: Any,
 ) -> Results: ...
 @overload
@@ -123,8 +128,8 @@ def fit(
 ) -> Results | ResultSet:
     """Build a model and fit it, with the options of ``mp.model`` and of ``Model.fit``.
 
-    A list of formulas, or ``by=`` a grouping, gives a ``ResultSet``. Models on the same rows share
-    their codes, their sort and the columns that have been absorbed.
+    A list of formulas or quantiles, or ``by=`` a grouping, gives a ``ResultSet``. Models on the
+    same rows share their codes, their sort and the columns that have been absorbed.
 
     >>> import multipanel as mp
     >>> result = mp.fit("y ~ x1 + x2 + fe(i:j) + fe(i:t) + re(j:t)", mp.datasets.simulate())
@@ -143,7 +148,7 @@ def fit(
         planning.make_plan(s, workspace.index, sample_options, method, own, MODEL_OPTIONS)
         for s in specs
     ]
-    results, labels = [], []
+    results, labels, heads = list[Results](), list[str](), quantile_labels(sample_options)
     with running(plans[0].threads, plans[0].progress):
         parts = (
             [Part("", workspace)]
@@ -152,16 +157,18 @@ def fit(
         )
         for part in parts:
             for number, plan in enumerate(plans, 1):
-                labels.append(f"({number}) {part.label}".strip() if is_list else part.label)
+                label = f"({number}) {part.label}".strip() if is_list else part.label
+                labels += [f"{label} {head}".strip() for head in heads] or [label]
                 try:
                     own_options = replace(sample_options, part=part.rows)
                     built = build_model(plan.spec, part.workspace, own_options, plan.needs)
-                    results.append(built._run(plan, part.notes))
+                    results += built._run(plan, part.notes)
                 except MultipanelError as error:
-                    if not labels[-1]:
+                    if not label:
                         raise
-                    raise type(error)(f"In model {labels[-1]}: {error}") from None
-    return ResultSet(tuple(results), tuple(labels)) if is_list or by is not None else results[0]
+                    raise type(error)(f"In model {label}: {error}") from None
+    is_set = is_list or by is not None or bool(heads)
+    return ResultSet(tuple(results), tuple(labels)) if is_set else results[0]
 
 
 def methods() -> pd.DataFrame:
@@ -239,6 +246,7 @@ def _sample_options(given: Mapping[str, Any]) -> SampleOptions:
     }
     if isinstance(own.get("context"), Mapping):
         own["context"] = {name: snapshot(value) for name, value in own["context"].items()}
+    own["quantile"] = read_quantiles(given.get("quantile"))
     options = SampleOptions(**own, family=read_family(given.get("family")))
     return with_selection(options, *map(given.get, SELECT_OPTIONS))
 

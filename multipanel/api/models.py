@@ -22,9 +22,11 @@ from multipanel.estimators.estimate import Estimate
 from multipanel.estimators.features import Feature
 from multipanel.estimators.nonlinear.binomial import Probit
 from multipanel.estimators.options import Options
+from multipanel.estimators.quantile.records import QuantileEstimate
 from multipanel.formula import ModelSpec
 from multipanel.kernels.runtime import running
 from multipanel.results.fit import Fit
+from multipanel.results.result_set import ResultSet
 from multipanel.results.results import Results, make_results
 
 
@@ -54,7 +56,12 @@ class Model:
     @property
     def methods(self) -> list[str]:
         """The methods that take this model, the default first."""
-        return [estimator.name for estimator in registry.offered(self._features, self._recipe)]
+        names = [estimator.name for estimator in registry.offered(self._features, self._recipe)]
+        if Feature.QUANTILE in self._features and self._rows is not None:
+            plan = make_plan(self.spec, self._recipe.index, self._options, None, {})
+            default = plan.settled(self._rows, self._features).estimator.name
+            names.sort(key=lambda name: name != default)
+        return names
 
     def explain(self) -> Explanation:
         """The effects' levels and ranks, what they absorb, the rows dropped, and the estimator."""
@@ -62,7 +69,7 @@ class Model:
         if self.spec.lag_instruments:
             needs = make_plan(self.spec, self._recipe.index, self._options, None, {}).needs
         with running():
-            return explain(self._suited_to(needs)._sample, self._features)
+            return explain(self._suited_to(needs)._sample, self._features, self.methods[0])
 
     def fit(
         self,
@@ -73,8 +80,10 @@ class Model:
         cluster: Any = None,
         small_sample: str | None = None,
         **options: Any,
-    ) -> Results:
+    ) -> Results | ResultSet:
         """Estimate the model, by default with the first of ``methods``.
+
+        A list in ``quantile=`` gives a ``ResultSet``.
 
         The further options are ``convention``, ``tol``, ``maxiter``, ``rng``, ``threads``,
         ``progress``, and the method's own, which ``mp.methods()`` lists.
@@ -90,9 +99,12 @@ class Model:
         plan = make_plan(self.spec, self._recipe.index, self._options, method, options)
         with running(plan.threads, plan.progress):
             if plan.spec == self.spec:
-                return self._suited_to(plan.needs)._run(plan)
-            workspace = self._sample.workspace("This fit")
-            return build_model(plan.spec, workspace, self._options, plan.needs)._run(plan)
+                results = self._suited_to(plan.needs)._run(plan)
+            else:
+                workspace = self._sample.workspace("This fit")
+                results = build_model(plan.spec, workspace, self._options, plan.needs)._run(plan)
+        labels = quantile_labels(self._options)
+        return ResultSet(tuple(results), labels) if labels else results[0]
 
     def __repr__(self) -> str:
         return f"<Model: {self.spec}>"
@@ -138,11 +150,18 @@ class Model:
         """The estimate on resampled rows, for a bootstrap or a jackknife."""
         return registry.choose(method, self._features).fit(sample, options)
 
-    def _run(self, plan: Plan, notes: tuple[Note, ...] = ()) -> Results:
+    def _run(self, plan: Plan, notes: tuple[Note, ...] = ()) -> list[Results]:
+        """One result, or one for each quantile."""
+        plan = plan.settled(self._sample, self._features)
         estimate = plan.estimator.fit(self._sample, plan.options.with_clusters(plan.request.groups))
-        result = self._result(plan, with_first_stage(self, plan, estimate), notes)
-        warn(result._notes)
-        return result
+        estimates = [with_first_stage(self, plan, estimate)]
+        if isinstance(estimate, QuantileEstimate):
+            estimates = [replace(estimate, others=()), *estimate.others]
+        # What a request has read from one sample must not serve the next part of by=.
+        plan = replace(plan, request=replace(plan.request, resolved={}))
+        results = [self._result(plan, own, notes) for own in estimates]
+        warn(dict.fromkeys(note for result in results for note in result._notes))
+        return results
 
     def _result(self, plan: Plan, estimate: Estimate, notes: tuple[Note, ...] = ()) -> Results:
         sample, estimator = self._sample, plan.estimator
@@ -164,6 +183,12 @@ class Model:
             options=plan.options,
         )
         return make_results(fit, plan.request)
+
+
+def quantile_labels(options: SampleOptions) -> tuple[str, ...]:
+    """The heads of the columns, if ``quantile=`` is a list."""
+    asked = options.quantile
+    return tuple(f"q = {tau:g}" for tau in asked) if isinstance(asked, tuple) else ()
 
 
 def build_model(

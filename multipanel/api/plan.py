@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from multipanel.data.build import Needs, SampleOptions
 from multipanel.data.panel import PanelIndex
+from multipanel.data.sample import Sample
 from multipanel.errors import check_choice
 from multipanel.estimators import registry
 from multipanel.estimators.features import Feature, features_of
 from multipanel.estimators.mixed.structure import check_spec
 from multipanel.estimators.options import Options, check_count
+from multipanel.estimators.quantile.methods import default_method
+from multipanel.estimators.quantile.options import LossOptions, QuantileOptions
 from multipanel.estimators.registry import Estimator
 from multipanel.formula import ModelSpec
 from multipanel.results.request import Request, read_request
@@ -45,6 +48,13 @@ class Plan:
     threads: int | None
     progress: bool | None
 
+    def settled(self, sample: Sample, features: frozenset[Feature]) -> Plan:
+        """The default for ``quantile=`` depends on the size of the sample."""
+        if not isinstance(self.options, LossOptions) or self.options._is_named:
+            return self
+        method = default_method(sample, self.options)
+        return replace(self, estimator=registry.choose(method, features))
+
 
 def model_features(spec: ModelSpec, options: SampleOptions) -> frozenset[Feature]:
     """The model's features. It is an error if no method takes them."""
@@ -59,6 +69,8 @@ def model_features(spec: ModelSpec, options: SampleOptions) -> frozenset[Feature
         features |= {Feature.SELECTION}
     if options.choices is not None:
         features |= {Feature.CHOICES}
+    if options.quantile is not None:
+        features |= {Feature.QUANTILE}
     registry.candidates(features)
     check_spec(spec)
     return features
@@ -86,9 +98,16 @@ def make_plan(
     common = COVARIANCE_OPTIONS + RUNTIME_OPTIONS
     own = {name: value for name, value in given.items() if name not in common}
     options = estimator.read_options(own, common + also_known)
+    if isinstance(options, QuantileOptions) and (asked := sample_options.quantile):
+        quantiles = asked if isinstance(asked, tuple) else (asked,)
+        options = replace(options, _quantiles=quantiles, _is_named=method is not None)
     covariance = {name: given[name] for name in COVARIANCE_OPTIONS if name in given}
     request = read_request(
-        spec, **covariance, convention=options.convention, own_keywords=options.covariance_keywords
+        spec,
+        **covariance,
+        convention=options.convention,
+        own_keywords=options.covariance_keywords,
+        resamples_rows=options.resamples_rows,
     )
     needs = Needs() if estimator.prepare is None else estimator.prepare(spec, index)
     needs = Needs(

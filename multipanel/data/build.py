@@ -48,6 +48,7 @@ class SampleOptions:
     select_family: str | None = None
     choice: str | None = None
     alternative: str | None = None
+    quantile: float | tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         check_choice("weights_type", self.weights_type, ("analytic", "frequency"))

@@ -14,9 +14,11 @@ from multipanel.diagnostics.nested_fits import nested_test
 from multipanel.errors import DataError, Note, OptionError, warn
 from multipanel.estimators.mixed.fitting import MixedOptions
 from multipanel.estimators.mixed.variances import root_of
+from multipanel.estimators.quantile.records import QuantileEstimate
 from multipanel.formula import Grouping
 from multipanel.inference.contrast import NAME, NULL, contrast_test
 from multipanel.inference.outcomes import TestResult
+from multipanel.results.quantiles import NO_HAUSMAN
 from multipanel.results.results import Results
 
 
@@ -39,6 +41,8 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
         raise OptionError(
             "mp.hausman takes two results of mp.fit: the consistent, then the efficient."
         )
+    if any(isinstance(r._fit.estimate, QuantileEstimate) for r in (consistent, efficient)):
+        return NO_HAUSMAN
     if differ_by_leads_and_lags(consistent, efficient):
         return leads_and_lags_test(consistent, efficient)
     check_comparable(consistent, efficient)

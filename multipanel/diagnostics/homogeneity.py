@@ -13,6 +13,7 @@ from scipy.linalg import cho_factor, cho_solve, solve_triangular
 from multipanel.arrays import Floats
 from multipanel.data.sample import Sample
 from multipanel.diagnostics import dispersion
+from multipanel.diagnostics.across_quantiles import equal_slopes
 from multipanel.diagnostics.null_model import (
     NotApplicable,
     Study,
@@ -37,6 +38,7 @@ from multipanel.formula import Effect, Grouping
 from multipanel.inference.outcomes import TestResult, chi2_result
 from multipanel.inference.pivots import check_alpha
 from multipanel.kernels.runtime import check_memory, running
+from multipanel.results.result_set import ResultSet
 from multipanel.results.results import Results
 
 NAMES = {
@@ -48,13 +50,15 @@ NOTICEABLE = 0.1
 
 
 @overload
+def slopes(result: ResultSet, terms: str | Sequence[str] | None = None) -> TestResult: ...
+@overload
 def slopes(result: Results, terms: str | None = None, *, kind: str = "gls") -> TestResult: ...
 @overload
 def slopes(
     result: Results, terms: list[str] | tuple[str, ...], *, kind: str = "gls", alpha: float = 0.05
 ) -> list[TestResult]: ...
 def slopes(
-    result: Results,
+    result: Results | ResultSet,
     terms: str | Sequence[str] | None = None,
     *,
     kind: str = "gls",
@@ -73,6 +77,9 @@ def slopes(
     ``"delta"`` and ``"delta_adjusted"`` standardise that for many short levels (Pesaran and
     Yamagata, 2008). They test the slopes alone, and take all other effects as fixed.
 
+    The results of a list in ``quantile=`` are tested for slopes that are equal at all quantiles;
+    ``terms`` then names the coefficients.
+
     >>> import multipanel as mp
     >>> result = mp.fit("y ~ x1 + x2 + re(1 + x1 | i) + re(j:t)", mp.datasets.simulate())
     >>> mp.diagnostics.slopes(result, "i").df
@@ -80,6 +87,10 @@ def slopes(
     """
     check_choice("kind", kind, NAMES | dispersion.NAMES)
     check_alpha(alpha)
+    if isinstance(result, ResultSet):
+        if kind != "gls":
+            raise OptionError("The test across quantiles is of one kind only. Leave out kind=.")
+        return equal_slopes(result, terms)
     study = Study(result)
     if not isinstance(terms, list | tuple):
         return slopes_test(study, terms, kind)

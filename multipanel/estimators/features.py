@@ -30,6 +30,7 @@ class Feature(Enum):
     CHOICES = "choice="
     TRIALS = "trials="
     SELECTION = "select="
+    QUANTILE = "quantile="
     OFFSET = "offset()"
     WEIGHTS = "analytic weights"
     FREQUENCIES = "frequency weights"

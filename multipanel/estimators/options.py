@@ -22,6 +22,8 @@ class Options:
     convention: str | None = None
     covariance_keywords: ClassVar[tuple[str, ...]] = ()
     """What the method takes in ``cov_kwds`` under every kind of covariance."""
+    resamples_rows: ClassVar[bool] = False
+    """Whether the method has a bootstrap that needs no clusters."""
 
     def __post_init__(self) -> None:
         check_choice("convention", self.convention, CONVENTIONS)

@@ -67,6 +67,7 @@ def read_request(
     small_sample: str | None = None,
     convention: str | None = None,
     own_keywords: tuple[str, ...] = (),
+    resamples_rows: bool = False,
 ) -> Request:
     check_choice("small_sample", small_sample, (None, "exact", "fixest", "stata", "none"))
     if not isinstance(cov_kwds, Mapping | None):
@@ -87,12 +88,13 @@ def read_request(
         # Errors in one level of a random effect are correlated, which row-wise errors would ignore.
         style = "none" if kind == "HC0" else style
         kind = "cluster" if kind in HETEROSKEDASTIC else kind
+    is_by_rows = resamples_rows and kind == "bootstrap" and not groups and not spec.random
     return Request(
         kind,
         style,
         small_sample,
         convention,
-        settle_groups(kind, groups, spec),
+        () if is_by_rows else settle_groups(kind, groups, spec),
         keywords.pop("time", None),
         keywords.pop("maxlags", None),
         keywords.pop("repair", True),

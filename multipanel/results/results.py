@@ -19,6 +19,7 @@ from multipanel.estimators.dynamic.records import DynamicRows
 from multipanel.estimators.factors.records import FactorDetails
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.observation.records import ObservationRows
+from multipanel.estimators.quantile.records import QuantileEstimate
 from multipanel.estimators.selection.records import SelectionDetails
 from multipanel.estimators.slopes.records import MeanGroupDetails, UnitDetails, UnitRows
 from multipanel.estimators.spatial.records import SpatialRows
@@ -33,6 +34,7 @@ from multipanel.results import (
     influences,
     instrumental,
     observations,
+    quantiles,
     selection,
     spatial,
     spatial_prediction,
@@ -55,6 +57,11 @@ from multipanel.results.tables import Summary
 def make_results(fit: Fit, request: Request) -> Results:
     if request.kind == "paper":
         return Results(fit, request, paper_covariance(fit), fit.estimate.statistics.df_resid)
+    if isinstance(fit.estimate, QuantileEstimate):
+        request = quantiles.settle(fit, request)
+        fit, found, df_resid, tests = quantiles.infer(fit, request)
+        hausman = dict.fromkeys((False, True), quantiles.NO_HAUSMAN)
+        return Results(fit, request, found, df_resid, hausman, tests)
     if isinstance(details := fit.estimate.details, FactorDetails):
         found = factor_covariance(fit, request, details)
         return Results(fit, request, found, fit.estimate.statistics.df_resid)
@@ -234,9 +241,13 @@ class Results:
 
     @property
     def prsquared(self) -> float:
-        """The share of a constant's deviance that the model explains; NaN if it is linear."""
+        """The share of a constant's deviance or check loss that the model explains; else NaN."""
         estimate = self._fit.estimate
-        return estimate.prsquared if isinstance(estimate, IndexEstimate) else math.nan
+        return (
+            estimate.prsquared
+            if isinstance(estimate, IndexEstimate | QuantileEstimate)
+            else math.nan
+        )
 
     @property
     def llf(self) -> float:
@@ -266,7 +277,10 @@ class Results:
     @property
     def variance_components(self) -> pd.Series:
         """The variances of ``"i"``, of a slope ``"i|x"`` and so on, and the ``"residual"`` one."""
-        residual = {"residual": self.scale} if self._fit.recipe.family is None else {}
+        is_linear = not (
+            self._fit.recipe.family or isinstance(self._fit.estimate, QuantileEstimate)
+        )
+        residual = {"residual": self.scale} if is_linear else {}
         return pd.Series({**self._fit.estimate.variances, **residual}, name="variance", dtype=float)
 
     @property
@@ -360,6 +374,7 @@ class Results:
             small_sample or old.small_sample,
             old.convention,
             self._fit.options.covariance_keywords,
+            self._fit.options.resamples_rows,
         )
         if small_sample and cov_type is None and cluster is None and cov_kwds is None:
             request = replace(old, style=request.style, small_sample=small_sample)
@@ -383,6 +398,8 @@ class Results:
         ``constraint="sum"`` or ``"reference"`` picks that rule, and adds standard errors.
         ``contrast`` takes weights a by level, and gives the t test of a'π.
         """
+        if isinstance(self._fit.estimate, QuantileEstimate):
+            quantiles.check_effects(self._fit, grouping, constraint, contrast)
         tables = self._fit.effect_tables()
         if constraint is None and contrast is None:
             return fitted_effects.present(self._fit.recipe, tables, grouping, detail)
@@ -452,6 +469,7 @@ class Results:
         names = "method cov_type nobs df_model df_resid rsquared rsquared_adj rsquared_within"
         names += " ssr scale fvalue f_pvalue llf aic bic converged"
         names += "" if self._fit.recipe.family is None else " deviance prsquared"
+        names += " prsquared" * isinstance(self._fit.estimate, QuantileEstimate)
         lacking = ("llf", "aic", "bic") if self._fit.likelihood().obstacle else ()
         return pd.DataFrame(
             [{n: math.nan if n in lacking else getattr(self, n) for n in names.split()}]

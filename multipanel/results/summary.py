@@ -41,7 +41,8 @@ def summarize(
     tables = (
         [coefficient_table(result.tidy(alpha), covariance, alpha)] if fit.estimate.names else []
     )
-    if fit.recipe.spec.random and not fit.recipe.spec.lag_instruments:
+    has_variances = fit.recipe.spec.random and len(result.variance_components)
+    if has_variances and not fit.recipe.spec.lag_instruments:
         tables.append(_variances(result.variance_components, fit))
     remarks = [f"{test.name}: {test.outcome()} (H0: {test.null})" for test in tests]
     notes = dict.fromkeys([*result.notes, *(note for test in tests for note in test.notes)])

@@ -97,6 +97,11 @@ def plan_splits(sample: Sample) -> tuple[list[Split], tuple[Note, ...]]:
         # Poisson's pair effects cause no bias, so time stays whole (Weidner and Zylkin, 2021).
         sides = [Grouping(side) for side in (roles.origin, roles.destination)]
         return [Split(g.name, _halve(term_of(sample.factor(g))), 1.0) for g in sides], roles.notes
+    return index_splits(sample), ()
+
+
+def index_splits(sample: Sample) -> list[Split]:
+    """A split of each index that some term lacks."""
     effects, terms = zip(*terms_of(sample).items(), strict=True)
     distinct = Absorber(terms).order
     index = sample.index
@@ -118,7 +123,7 @@ def plan_splits(sample: Sample) -> tuple[list[Split], tuple[Note, ...]]:
                 f"not halve the levels of {effects[at]}. Name all the panel's dimensions in "
                 "index=, or use bias_correction='analytic'."
             )
-    return [Split(n, halves[n], float(s)) for n, s in zip(indices, shares, strict=True) if s], ()
+    return [Split(n, halves[n], float(s)) for n, s in zip(indices, shares, strict=True) if s]
 
 
 def _halve(index: Term) -> tuple[Mask, Mask]:

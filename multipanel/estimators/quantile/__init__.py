@@ -1,0 +1,5 @@
+"""Quantile regression."""
+
+from multipanel.estimators.quantile import methods
+
+__all__ = ["methods"]
