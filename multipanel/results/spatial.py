@@ -7,12 +7,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import cholesky
 
-from multipanel.errors import MultipanelError, Note, OptionError, UnsupportedError
-from multipanel.estimators.least_squares import Magnitudes, least_squares
-from multipanel.estimators.spatial.instrumental import exogenous, fit_moments
-from multipanel.estimators.spatial.likelihood import expected_covariance, fit_likelihood
-from multipanel.estimators.spatial.records import MomentOptions, SpatialOptions, SpatialRows
-from multipanel.estimators.spatial.scores import Equations
+from multipanel.arrays import Floats
+from multipanel.errors import IdentificationError, Note, OptionError, UnsupportedError
+from multipanel.estimators.least_squares import Magnitudes, least_squares, qr_triangle
+from multipanel.estimators.spatial.instrumental import excluded_instruments, exogenous, regress
+from multipanel.estimators.spatial.likelihood import expected_covariance
+from multipanel.estimators.spatial.records import SpatialOptions, SpatialRows
+from multipanel.estimators.spatial.scores import Equations, Stage
 from multipanel.formula.spatial import has_outcome_lag
 from multipanel.inference import contrast
 from multipanel.inference.covariance import Covariance
@@ -53,63 +54,98 @@ def spatial_covariance(fit: Fit, request: Request, rows: SpatialRows) -> Covaria
 
 
 def spatial_hausman(fit: Fit, rows: SpatialRows, robust: bool) -> TestResult:
-    """The Wald test of the regressors' means by level, added to the model (Mundlak, 1978)."""
+    """The test of the regressors' means by level, added to the model (Mundlak, 1978).
+
+    The variances stay those of the fit. Estimated again, they make it reject too often where a
+    random term has few levels.
+    """
     name, null = (
         f"{contrast.NAME} (classical)",
         "the random effects are uncorrelated with the regressors",
     )
     model, options = rows.model, fit.options
     assert isinstance(options, SpatialOptions)
-    if not model.random or robust:
+    if not model.random:
+        return TestResult(contrast.NAME, null, reason="the model has no re() term to test")
+    if robust:
         reason = "a spatial fit has only the classical form, hausman(robust=False)"
-        return TestResult(
-            contrast.NAME,
-            null,
-            reason=reason if model.random else "the model has no re() term to test",
-        )
+        return TestResult(contrast.NAME, null, reason=reason)
     equations = Equations(model, options.adjust)
-    stage = equations.stage(*equations.split(rows.point)[1:])
-    own = model.values[:, exogenous(model)]
+    parameters = equations.split(rows.point)[1:]
+    means = _level_means(equations.stage(*parameters))
+    if not (count := means.shape[1]):
+        return TestResult(name, null, reason="no regressor varies both within and between levels")
+    larger = model.with_regressors(means, [f"mean {k}" for k in range(count)])
+    stage, variance = (
+        Equations(larger, options.adjust).stage(*parameters),
+        fit.estimate.variances["residual"],
+    )
+    if fit.method == "ml":
+        gaps, covariance = _scores_of_means(fit, rows, stage.triangle, count)
+    else:
+        try:
+            found = regress(stage, excluded_instruments(model)).fit
+        except IdentificationError:
+            return TestResult(
+                name, null, reason="the instruments do not identify it with the means"
+            )
+        gaps, covariance = found.params[:count], found.covariance[:count, :count]
+    scales = np.sqrt(np.abs(covariance.diagonal()))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
+    if not values.min() > 0:
+        return TestResult(name, null, reason="the information on the means is not positive")
+    statistic = np.square(gaps / scales @ vectors) @ (1 / values) / variance
+    return chi2_result(name, null, float(statistic), count)
+
+
+def _level_means(stage: Stage) -> Floats:
+    """Those of the exogenous regressors that add something, as the random effects would enter."""
+    model = stage.equations.model
+    own, width = model.values[:, exogenous(model)], model.values.shape[1] - 1
     if not own.shape[1]:
-        return TestResult(name, null, reason="the model has no exogenous regressor")
+        return own
     own = np.ascontiguousarray(own if stage.is_outside else stage.error.apply(own))
     means = np.hstack(
         [
             (operations.group_sums(t.codes, t.n_levels, own, None) / t.counts[:, None])[t.codes]
-            for t in equations.random
+            for t in stage.equations.random
         ]
     )
     means = means if stage.is_outside else stage.error.undo(means)
     columns = stage.error.apply(np.hstack([model.values[:, :-1], means, model.values[:, -1:]]))
     sizes = Magnitudes.of(columns, None, np.full(columns.shape[1] - 1, 2.0**-53))
-    kept = least_squares(
-        stage.gls.triangle(stage.gls.fit(columns)), None, sizes.floor, noise=sizes.noise
-    ).kept
-    added = [k - model.values.shape[1] + 1 for k in kept if k >= model.values.shape[1] - 1]
-    if not added:
-        return TestResult(name, null, reason="no regressor varies both within and between levels")
-    larger, count = model.with_regressors(means[:, added], [f"mean {k}" for k in added]), len(added)
-    try:
-        found = (
-            fit_moments(larger, options)
-            if isinstance(options, MomentOptions)
-            else fit_likelihood(larger, options)
-        )
-    except MultipanelError as error:
-        return TestResult(name, null, reason=f"the model with the means has no fit ({error})")
-    if not found.converged:
-        return TestResult(name, null, reason="the model with the means did not converge")
-    scaled = np.linalg.solve(
-        np.linalg.cholesky(found.covariance[:count, :count]), found.params[:count]
+    # What rounding leaves of a regressor without variation between levels is no mean.
+    floor = sizes.floor + np.append(
+        np.zeros(width), 1e-24 * np.tile(np.square(own).sum(axis=0), len(model.random))
     )
-    return chi2_result(name, null, float(scaled @ scaled), count)
+    kept = least_squares(
+        stage.gls.triangle(stage.gls.fit(columns)), None, floor, noise=sizes.noise
+    ).kept
+    return means[:, [k - width for k in kept if k >= width]]
+
+
+def _scores_of_means(
+    fit: Fit, rows: SpatialRows, triangle: Floats, count: int
+) -> tuple[Floats, Floats]:
+    """Z'Pe, and its covariance over the error's variance. The triangle has Z, X, Wy and y."""
+    n_slopes, n_lags = rows.model.n_regressors, len(rows.model.lags)
+    slopes = np.arange(count, count + n_slopes)
+    moved = np.hstack([triangle[:, slopes], np.delete(triangle, slopes, axis=1)])
+    left = qr_triangle(moved, None, None)[n_slopes:, n_slopes:]
+    products = left[:, :count].T @ left
+    root = fit.estimate.root[np.argsort(rows.order)][n_slopes : n_slopes + n_lags]
+    cross = products[:, count:-1] @ root
+    return products[:, count:] @ np.append(-rows.point[:n_lags], 1.0), products[
+        :, :count
+    ] - cross @ cross.T
 
 
 def refuse_effect_errors(fit: Fit) -> None:
     if isinstance(fit.estimate.rows, SpatialRows):
         raise UnsupportedError(
             "An effect's error is not available for a spatial fit, whose covariance covers only "
-            "the coefficients. effects() without options gives the values."
+            "the coefficients. effects() without options gives the values; for a few levels, "
+            "write C(g) in place of fe(g), and use t_test()."
         )
 
 

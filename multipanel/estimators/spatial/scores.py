@@ -16,6 +16,7 @@ from multipanel.effects import Absorber, Solution, Term
 from multipanel.estimators.spatial.filters import ErrorFilter, Filter
 from multipanel.estimators.spatial.gls import Gls, span_probes
 from multipanel.estimators.spatial.model import SpatialModel
+from multipanel.estimators.spatial.nesting import Nesting
 from multipanel.estimators.spatial.probes import Probes, Trace, level_probes, random_signs
 from multipanel.kernels import operations
 
@@ -34,6 +35,7 @@ class Equations:
         self.fixed, self.random = list(model.fixed.values()), list(model.random.values())
         self.sizes = np.array([model.n_rows / term.n_levels for term in self.random])
         self.n_spatial = len(model.lags) + len(model.errors)
+        self.nesting = Nesting.of(self.random)
         self._stage: tuple[bytes, Stage] | None = None
 
     def split(self, point: Floats) -> tuple[Floats, Floats, Floats]:
@@ -237,12 +239,17 @@ class Stage:
     @cached_property
     def variance_traces(self) -> list[Trace]:
         """tr(Z'PZ)."""
+        nesting = self.equations.nesting
+        if nesting is not None and not (self.equations.is_centred or self.is_outside):
+            return list(map(Trace, nesting.traces(self.ratios)))
         designs = ((own, self.design(own.columns)) for own in self.equations.levels)
         return [own.trace(self.traced.fit(z).residuals, z) for own, z in designs]
 
     def log_determinant(self) -> float:
         """Of B, less half that of Ω."""
-        return self.error.log_determinant() - self._gls(0.0).log_determinant() / 2
+        if (nesting := self.equations.nesting) is None or self.is_outside:
+            return self.error.log_determinant() - self._gls(0.0).log_determinant() / 2
+        return self.error.log_determinant() - float(nesting.log_determinant(self.ratios).real) / 2
 
 
 class Profile:

@@ -16,18 +16,19 @@ def covers(estimator):
     return bool(estimator.needs & {Feature.SPATIAL_LAG, Feature.SPATIAL_ERRORS})
 
 
+# gm and 2sls are one procedure, so they share out the models.
+MODELS = {
+    ("ml", Feature.SPATIAL_LAG): ("slag(y) + fe(i:j) + fe(t)", {}),
+    ("ml", Feature.SPATIAL_ERRORS): ('serr(kind="ma") + re(i:j)', {}),
+    ("2sls", Feature.SPATIAL_LAG): ("slag(y) + fe(i:j) + fe(t)", {"cluster": "i:j"}),
+    ("gm", Feature.SPATIAL_ERRORS): ("serr() + fe(i:j)", {}),
+    ("gm", Feature.SPATIAL_LAG): ("slag(y) + re(i:j)", {}),
+}
+
+
 def cases(estimator):
-    terms, options = "serr() + fe(i:j)", {}
-    if Feature.SPATIAL_LAG in estimator.needs:
-        terms = "slag(y) + fe(i:j) + fe(t)"
-        options = {"cluster": "i:j"} if estimator.name == "2sls" else {}
-        terms = "slag(y) + serr() + re(i:j)" if estimator.name == "gm" else terms
-    elif estimator.name != "ml":
-        terms = (
-            "serr() + re(i:j) + re(t)" if estimator.name == "gm" else 'serr(kind="ma") + re(i:j)'
-        )
-    weights = mp.Weights(RING, on="o", ids=range(9))
-    options |= {"method": estimator.name, "index": ["o", "d", "t"], "spatial": weights}
-    yield pytest.param(
-        (f"y ~ x + z + b + {terms}", options), id=f"spatial-{estimator.name}-{terms}"
-    )
+    for (name, feature), (terms, options) in MODELS.items():
+        if name == estimator.name and feature in estimator.needs:
+            weights = mp.Weights(RING, on="o", ids=range(9))
+            options = {"method": name, "index": ["o", "d", "t"], "spatial": weights, **options}
+            yield pytest.param((f"y ~ x + z + b + {terms}", options), id=f"spatial-{name}-{terms}")

@@ -226,13 +226,22 @@ def test_impacts_and_their_errors():
     assert_allclose(table.loc["x", [f"{k}_std_error" for k in kinds]] ** 2, variances, 1e-6)
 
 
-def test_hausman_is_the_wald_test_of_the_means():
+def test_hausman_tests_the_means_at_the_variances_of_the_fit():
     data = flows()
     result = fit("slag(y, Wo) + re(i:j)", data)
-    data[["mx", "mz"]] = data.groupby(["i", "j"])[["x", "z"]].transform("mean")
-    expected = fit("mx + mz + slag(y, Wo) + re(i:j)", data).wald_test("mx = 0, mz = 0")
-    assert_allclose(result.hausman().statistic, expected.statistic, 1e-6)
+    dense = Dense(data, [dense_weights(data, "i")], [], (), ("i:j",))
+    means = data.groupby(["i", "j"])[["x", "z"]].transform("mean").to_numpy()
+    p, _, e = dense.profile(point_of(result))
+    score = means.T @ p @ e / result.scale
+    off = (p - p @ dense.x @ np.linalg.solve(dense.x.T @ p @ dense.x, dense.x.T @ p)) / result.scale
+    cross = means.T @ off @ dense.lags[0] @ dense.y * result.bse["slag(y, Wo)"]
+    variance = means.T @ off @ means - np.outer(cross, cross)
+    assert_allclose(result.hausman().statistic, score @ np.linalg.solve(variance, score), 1e-6)
     assert not result.hausman(robust=True).applies
+    result, dense.x = fit("slag(y, Wo) + re(i:j)", data, method="2sls"), np.hstack([means, dense.x])
+    params, bread, _, _ = dense.two_stage(point_of(result))
+    expected = params[:2] @ np.linalg.solve(bread[:2, :2], params[:2]) / result.scale
+    assert_allclose(result.hausman().statistic, expected, 1e-7)
 
 
 def test_dynamic_gmm_instruments_the_lag():
