@@ -181,13 +181,12 @@ DESIGNS = [
         + observation.designs()
         + slopes.designs()
         + slopes_iv.designs()
+        + spatial.designs()
         + factors.designs()
     ),
     *(
         Design(label, "", {}, options=options, data=data, regressors=terms)
-        for label, terms, data, options in gravity.designs()
-        + instruments.designs()
-        + spatial.designs()
+        for label, terms, data, options in gravity.designs() + instruments.designs()
     ),
 ]
 
