@@ -40,6 +40,7 @@ def multipanel(workload, data):
         weights=workload.weights,
         family=workload.family,
         method=workload.method,
+        quantile=workload.quantile,
     )
     if workload.method == "reml":
         return pd.concat([result.params, result.variance_components]), result.bse
@@ -48,7 +49,7 @@ def multipanel(workload, data):
 
 def own_within(workload, data):
     fixed = workload.fixed + workload.random
-    return multipanel(replace(workload, fixed=fixed, random=(), method=None), data)
+    return multipanel(replace(workload, fixed=fixed, random=(), method=None, quantile=None), data)
 
 
 def own_ml(workload, data):
@@ -104,10 +105,11 @@ def linearmodels(workload, data):
 
 
 def statsmodels(workload, data):
-    from statsmodels.formula.api import ols
+    from statsmodels.formula.api import ols, quantreg
 
     terms = regressors(data) + [f"C({grouping})" for grouping in workload.fixed]
-    result = ols(f"y ~ {' + '.join(terms)}", data).fit()
+    text, quantile = f"y ~ {' + '.join(terms)}", workload.quantile
+    result = quantreg(text, data).fit(quantile) if quantile else ols(text, data).fit()
     return result.params, result.bse
 
 

@@ -21,6 +21,7 @@ from benchmarks import (
     instruments,
     observation,
     outcomes,
+    quantile,
     selection,
     slopes,
     slopes_iv,
@@ -179,6 +180,7 @@ DESIGNS = [
         + conditional.designs()
         + dynamic.designs()
         + observation.designs()
+        + quantile.designs()
         + slopes.designs()
         + slopes_iv.designs()
         + spatial.designs()

@@ -24,6 +24,7 @@ class Workload:
     weights: str | None = None
     family: str = "gaussian"
     method: str | None = None
+    quantile: float | None = None
     index: tuple[str, ...] | None = None
     repeats: int = 1
     peers: tuple[str, ...] = ("fereg",)
@@ -164,6 +165,15 @@ WORKLOADS = {
         method="cce",
         peers=("own-within",),
         tolerance=1e-2,  # two estimators of one slope
+    ),
+    # The errors are symmetric, so the median and the mean have the same slopes.
+    "median-1m": replace(_FLOWS, quantile=0.5, peers=("own-within",), tolerance=1e-2),
+    "median-1k-levels": Workload(
+        partial(_units, 1_000, 11, 3),
+        ("i",),
+        quantile=0.5,
+        peers=("statsmodels",),
+        tolerance=1e-2,  # its reweighted least squares are approximate
     ),
     "strings": replace(_FLOWS, data=partial(_keys_as, "str")),
     "categories": replace(_FLOWS, data=partial(_keys_as, "category")),

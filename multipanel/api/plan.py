@@ -112,6 +112,8 @@ def make_plan(
     needs = Needs() if estimator.prepare is None else estimator.prepare(spec, index)
     needs = Needs(
         needs.groupings + request.groupings(index),
-        needs.keeps_singletons or options.convention == "plm",
+        needs.keeps_singletons
+        or options.convention == "plm"
+        or (isinstance(options, QuantileOptions) and options.keeps_singletons),
     )
     return Plan(spec, estimator, options, request, needs, *read_runtime(given))

@@ -49,6 +49,10 @@ class QuantileOptions(Options):
     covariance_keywords: ClassVar[tuple[str, ...]] = ("bandwidth",)
     resamples_rows: ClassVar[bool] = True
 
+    @property
+    def keeps_singletons(self) -> bool:
+        return False
+
 
 @dataclass(frozen=True, eq=False)
 class LossOptions(QuantileOptions):
@@ -58,6 +62,14 @@ class LossOptions(QuantileOptions):
     penalty: float | Mapping[str, float] | None = None
     shared_effects: str | None = None
     mundlak: bool = False
+
+    @property
+    def keeps_singletons(self) -> bool:
+        """A lone row bears on the slopes unless its effect is free to fit it."""
+        is_penalised = (
+            any(self.penalty.values()) if isinstance(self.penalty, Mapping) else self.penalty
+        )
+        return bool(is_penalised or self.shared_effects)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -116,13 +116,20 @@ class Stepper:
             fit -= self._weighted.solve(sums).residuals[:, 0]
         return change, fit
 
-    def rough_step(self, weights: Floats, scores: Floats) -> tuple[Floats, Floats]:
-        """Both in one pass, for weights that stay clear of zero. Each call refines the last."""
+    def single_step(self, weights: Floats, scores: Floats) -> tuple[Floats, Floats]:
+        """Both at once, for weights that stay clear of zero.
+
+        Conjugate gradients take one pass over all columns, and each call refines the last.
+        """
+        if self.is_direct:
+            self.weigh(weights)
+            return self.step(scores)
+        assert self._absorber is not None
         target = scores / weights
         columns = np.column_stack([self._left, target])
-        if self._absorber is not None:
-            absorber = self._absorber.reweighted(weights)
-            columns = absorber.absorb(columns, LOOSE, overwrite=True).residuals
+        columns = (
+            self._absorber.reweighted(weights).absorb(columns, LOOSE, overwrite=True).residuals
+        )
         self._left, gram = columns[:, :-1], operations.gram(columns, weights)
         change = _solve(gram[:-1, :-1], gram[:-1, -1])
         return change, target + columns @ np.append(change, -1.0)

@@ -21,6 +21,9 @@ LEAST_DAMPING = 1e-6
 # Blocks of this many rows stay in the processor's cache.
 CACHED_ROWS = 32_768
 
+Step = tuple[Floats, Floats]
+"""The change in the slopes, and that in the fit."""
+
 
 def normal_density(values: Floats) -> Floats:
     return np.exp(-0.5 * np.minimum(values * values, 1e3)) / math.sqrt(2 * math.pi)
@@ -78,7 +81,7 @@ def minimise_smoothed(
         residuals, taken, converged = _descend(stepper, loss, residuals, stopping)
         steps += taken
     if converged and not is_convex and stepper.is_direct:
-        # These steps converge only linearly, so the last one leaves digits that are cheap to get.
+        # These steps are not Newton's, so the last one leaves digits that are cheap to get.
         polish = Stopping(stopping.tol**2, POLISHING_STEPS)
         residuals, taken, _ = _descend(stepper, loss, residuals, polish)
         steps += taken
@@ -91,13 +94,16 @@ def _descend(
     """The damping gives curvature to a level that has no residual near zero."""
     programme, point, damping = stepper.programme, loss.at(residuals), FIRST_DAMPING
     total = len(residuals) if programme.weights is None else float(programme.weights.sum())
+    previous: Step | None = None
     for steps in range(1, min(stopping.maxiter, MOST_STEPS) + 1):
         tick("fitting a quantile")
         sizes = np.maximum(np.abs(point.residuals), loss.bandwidth)
         scores = programme.weighted(point.scores)
-        change, fit = stepper.rough_step(
+        change, fit = stepper.single_step(
             programme.weighted(point.curvature + damping / sizes), scores
         )
+        if not loss.is_convex and previous is not None and stepper.is_direct:
+            change, fit = _conjugate(loss, point, (change, fit), previous)
         promised, length = float(scores @ fit), 1.0
         # The harmonic mean is a scale that outliers cannot swamp.
         is_last = promised <= 0.1 * stopping.tol * total / programme.mean(1 / sizes)
@@ -108,9 +114,27 @@ def _descend(
             length /= 2
         else:
             return point.residuals, steps, is_last
-        point = trial
+        point, previous = trial, (change, fit)
         stepper.shift += length * change
         if is_last:
             return point.residuals, steps, True
         damping = max(damping / 4, LEAST_DAMPING) if length == 1 else min(4 * damping, 1.0)
     return point.residuals, steps, False
+
+
+def _conjugate(loss: _Loss, point: _Point, step: Step, previous: Step) -> Step:
+    """Newton's step in the plane of two steps, where Horowitz's loss is convex in it.
+
+    The engine cannot take that loss's curvature, which is negative in some rows.
+    """
+    plane, weighted = np.array([step[1], previous[1]]), loss.programme.weighted
+    curvature = point.curvature * (1 - (point.residuals / loss.bandwidth) ** 2 / 2)
+    hessian = (plane * weighted(curvature)) @ plane.T
+    if hessian[0, 0] <= 0 or np.linalg.det(hessian) <= 1e-6 * abs(hessian[0, 0] * hessian[1, 1]):
+        return step
+    shares = np.linalg.solve(hessian, plane @ weighted(point.scores))
+    fit = shares @ plane
+    # The curvature holds only within a bandwidth.
+    if np.abs(fit).max() > loss.bandwidth:
+        return step
+    return shares @ np.array([step[0], previous[0]]), fit
