@@ -101,6 +101,18 @@ def strength(rng: np.random.Generator, exponent: float) -> pd.DataFrame:
     return frame(y=rng.normal(np.outer(loadings, rng.normal(size=100))))
 
 
+def errors(rng: np.random.Generator, kind: str) -> pd.DataFrame:
+    """8 x 8 x 30, with errors of some ``kind``. ``loaded`` is y with a factor."""
+    x, shocks = rng.normal(size=(2, 8, 8, 30))
+    if kind != "plain":
+        scales = rng.lognormal(0, 0.5, (8, 8, 1)) * rng.lognormal(0, 0.25, 30)
+        shocks = _autoregression(shocks, 0.3) * scales
+    if kind == "dependent":
+        shocks += rng.normal(0, 0.5, (8, 8, 1)) * rng.normal(size=30)
+    loaded = x + shocks + rng.normal(1, 0.5, (8, 8, 1)) * rng.normal(size=30)
+    return frame(x=x, y=x + shocks, loaded=loaded)
+
+
 def flows(periods: int, is_tied: bool, has_sides: bool, seed: int) -> pd.DataFrame:
     """For benchmarks/validity.py: 70% of 20 x 20 pairs without self flows, and two regressors."""
     rng, pairs = np.random.default_rng([seed, 8]), (20, 20, 1)

@@ -165,7 +165,7 @@ def tests() -> Iterator[Cell]:
         found = {"mean CD": cd(result, kind="cd").statistic}
         for kind in ("scaled_lm", "cdw", "cdw_plus"):
             found[kind] = cd(result, kind=kind, rng=rng).pvalue < 0.05
-        return found | {"simulated_lm": cd(result, draws=19, rng=rng).pvalue <= 0.05}
+        return found
 
     within = "y ~ x + fe(i:j)"
     models = {"two-way": f"{within} + fe(t)", "three-way": within + SIDES, "CCE": CCE}
@@ -179,6 +179,20 @@ def tests() -> Iterator[Cell]:
         return {"size": cd(data, "y", index=["i", "t"], kind="cd_star").pvalue < 0.05}
 
     yield mean("one factor, 100 x 100: cd_star", repeat(star, 400)["size"])
+
+
+def simulated() -> Iterator[Cell]:
+    def draw(formula, kind, rng):
+        result = mp.fit(formula, panels.errors(rng, kind), index=INDEX)
+        return {"rejected": cd(result, draws=19, rng=rng).pvalue <= 0.05}
+
+    within = "y ~ x + fe(i:j)"
+    loaded = (f"loaded ~ x + {term}" for term in ("cce(i:j, t)", "ife(i:j, t, rank=1)"))
+    for formula in (f"{within} + fe(t)", within + SIDES, *loaded):
+        for kind, draws in (("plain", 100), ("uneven", 100), ("dependent", 20)):
+            yield mean(
+                f"{formula}, {kind}", repeat(partial(draw, formula, kind), draws)["rejected"]
+            )
 
 
 def exponents() -> Iterator[Cell]:
@@ -213,7 +227,10 @@ def designs() -> list[tuple[str, str, Callable[[int], pd.DataFrame], dict[str, o
     ]
 
 
-STUDIES = {study.__name__: study for study in (chapter, short, biases, dynamics, tests, exponents)}
+STUDIES = {
+    study.__name__: study
+    for study in (chapter, short, biases, dynamics, tests, simulated, exponents)
+}
 
 
 def main() -> None:

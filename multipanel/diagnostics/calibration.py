@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from multipanel.arrays import Floats
 from multipanel.diagnostics.correlations import Table
 from multipanel.diagnostics.null_model import NotApplicable, Study
+from multipanel.diagnostics.null_noise import Passage, tuned
 from multipanel.diagnostics.unit_series import UnitSeries
 from multipanel.effects import Absorber
 from multipanel.estimators.factors.records import LoadedDetails
@@ -17,11 +17,9 @@ from multipanel.estimators.problem import term_of
 from multipanel.kernels.runtime import tick
 from multipanel.results.results import Results
 
-Passage = Callable[[Floats], Floats]
-
 
 def as_least_squares(series: UnitSeries) -> tuple[UnitSeries, Passage]:
-    """The series to test, and what the fit makes of noise with a variance of 1 in its place."""
+    """The series to test, and what the fit makes of noise in its place."""
     result = series.result
     if result is None:
         if not series.is_centred:
@@ -50,11 +48,10 @@ def _by_refits(result: Results) -> Passage:
     """The averages of the outcome hold the noise too, so they are taken again."""
     fit, whole, own = result._fit, result.details._whole, result.model._sample
     residuals, places = fit.rows("A test").residuals, whole.layout.places[own.layout.source_rows()]
-    scale = np.sqrt(result.scale)
 
     def refitted(noise: Floats) -> Floats:
         values = whole.values.copy()
-        values[places, -1] += scale * noise - residuals
+        values[places, -1] += noise - residuals
         rows = fit.model._refit(fit.method, fit.options, replace(whole, values=values)).rows
         if rows is None or len(rows.residuals) != len(noise):
             raise NotApplicable("the fits to simulated outcomes keep other rows")
@@ -78,11 +75,11 @@ def _linearised(result: Results) -> Passage:
 def simulated_pvalue(
     series: UnitSeries, table: Table, passage: Passage, draws: int, rng: np.random.Generator
 ) -> float:
-    """The noise is drawn by unit and period, so that the order of the rows plays no part."""
-    observed, larger = table.squared_products(), 0
+    """Products within one period are left out, as they measure only how variances move together."""
+    traits, total, larger = tuned(series, passage, rng), table.squared_products(), 0
+    least = total * (1 - 1e-9) - table.products_of_squares()
     for _ in range(draws):
-        noise = series.gathered(rng.standard_normal(series.shape))
-        drawn = replace(table, z=series.scaled(passage(noise))[0]).squared_products()
-        larger += drawn >= observed * (1 - 1e-9)
+        drawn = replace(table, z=series.scaled(passage(traits.noise(series, rng)))[0])
+        larger += drawn.squared_products() - drawn.products_of_squares() >= least
         tick("simulating the null")
     return (1 + larger) / (1 + draws)

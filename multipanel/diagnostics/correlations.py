@@ -93,6 +93,17 @@ class Table:
             total -= len(units) / 2
         return total * float(lengths.mean())
 
+    def products_of_squares(self) -> float:
+        """The terms of ``squared_products`` that multiply a period with itself."""
+        lengths = self.is_seen.sum(axis=1)
+        shares = np.square(self.z) / lengths[:, None]
+        if self.links is not None:
+            parts = [np.vdot(shares[left], shares[right]) for left, right in self._linked()]
+        else:
+            groups = (shares[units] for units in self.members)
+            parts = [(np.square(own.sum(axis=0)).sum() - np.vdot(own, own)) / 2 for own in groups]
+        return float(np.sum(parts) * lengths.mean())
+
     def blocks(self) -> Iterator[PairBlock]:
         """Every pair that varies over two or more common periods, once."""
         if self.links is not None:
@@ -137,6 +148,15 @@ class Table:
             left, right = np.broadcast_arrays(left[:, None], right)
         r = products[counts] / np.sqrt(squares[counts])
         return PairBlock(r, periods[counts], left[counts], right[counts])
+
+
+def serial_correlation(z: Floats, is_seen: Mask) -> float:
+    """Of standardised series, between adjacent periods."""
+    follows = int(np.count_nonzero(is_seen[:, 1:] & is_seen[:, :-1]))
+    if not follows:
+        return 0.0
+    lost = 1 / (is_seen.sum(axis=1).mean() - 1)  # what taking out the means subtracts
+    return float(np.einsum("ut,ut->", z[:, 1:], z[:, :-1]) / follows + lost)
 
 
 def standardised(values: Floats, is_seen: Mask) -> tuple[Floats, Floats]:

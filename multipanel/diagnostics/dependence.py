@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy import special
 from multipanel.arrays import Floats
 from multipanel.diagnostics import calibration
 from multipanel.diagnostics.correlations import Table, standardised
+from multipanel.diagnostics.dependence_cautions import LARGE_SHIFT, cautions
 from multipanel.diagnostics.null_model import NotApplicable, with_notes
 from multipanel.diagnostics.unit_series import UnitSeries
 from multipanel.errors import Note, OptionError, check_choice
@@ -37,9 +38,8 @@ NULL = "the units are uncorrelated"
 NEED_RAW_SHOCKS = ("cd", "lm", "scaled_lm", "corrected_lm")
 TAKEN_OUT = "period effects or factors have been taken out, which makes what is left correlate"
 DRAWS = 199
-# Of a standard normal statistic: it moves the size of a two-sided 5% test to 8%.
-LARGE_SHIFT = 0.5
-PERSISTENT = 0.2
+# CD* fails where a unit's variance passes these multiples of the last eigenvalue and the median.
+NOISY, UNEQUAL = 0.15, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,17 +121,24 @@ def dependence_test(series: UnitSeries, kind: str | None, settings: Settings) ->
         test = TestResult(
             test.name, null, table.squared_products(), pvalue, "bootstrap", table.n_pairs
         )
-        notes.append(Note("The draws are independent and of equal variance.", quiet=True))
+        text = "The draws have the variances by unit and by period, and one serial correlation."
+        notes.append(Note(text, quiet=True))
     elif kind == "cd_star":
         null = f"no dependence beyond {settings.rank} factor{'s' * (settings.rank > 1)}"
-        test = _normal(replace(test, null=null), _cd_star(series, settings.rank))
+        test = _normal(replace(test, null=null), _cd_star(series, settings.rank, notes))
     elif kind in ("cd", "cdw", "cdw_plus"):
+        if kind == "cdw_plus" and series.is_centred:
+            text = (
+                f"This test can reject for no other reason than that {TAKEN_OUT}, above all "
+                "beside effects that few units share. Use kind='simulated_lm'."
+            )
+            notes.append(Note(text))
         test = _normal(test, _cd_family(table, kind, rng, notes))
     elif kind in ("mean_rho", "mean_abs_rho"):
         test = replace(test, statistic=_mean(table, kind, rng, notes), distribution="none")
     else:
         test = _lm_family(test, table, kind, rng, notes)
-    return with_notes(test, [*notes, *_persistence(table, kind)])
+    return with_notes(test, [*notes, *cautions(series, table, kind)])
 
 
 def _normal(test: TestResult, z: float) -> TestResult:
@@ -229,7 +236,7 @@ def _with_factors(series: UnitSeries) -> Floats:
     return np.asarray(sample.values @ np.append(-np.nan_to_num(result.params.to_numpy()), 1.0))
 
 
-def _cd_star(series: UnitSeries, rank: int) -> float:
+def _cd_star(series: UnitSeries, rank: int, notes: list[Note]) -> float:
     """Pesaran and Xie (2021): the CD of what principal components leave, less its bias."""
     if not series.is_seen.all():
         raise NotApplicable("its correction is for balanced panels; use 'simulated_lm' or 'cdw'")
@@ -242,22 +249,17 @@ def _cd_star(series: UnitSeries, rank: int) -> float:
     z, spreads = standardised(values - left[:, :rank] * sizes[:rank] @ right[:rank], series.is_seen)
     if (spreads <= 1e-8 * scales).any():
         raise NotApplicable("the factors fit a unit exactly")
+    # The components lean towards a noisy unit, and so take part of its noise.
+    noise = np.square(spreads / (1 - np.square(left[:, :rank]).sum(axis=1)))
+    if noise.max() > max(NOISY * sizes[rank - 1] ** 2 / length, UNEQUAL * np.median(noise)):
+        text = (
+            "Some units are so noisy beside the factors that they distort the principal "
+            "components, and this test rejects too often. Use kind='simulated_lm'."
+        )
+        notes.append(Note(text))
     tilt = np.mean(loadings / spreads[:, None], axis=0)
     theta = 1 - float(np.mean((1 - spreads * (loadings @ tilt)) ** 2))
     if 1 - theta < 1 / n_units:
         raise NotApplicable("the units load alike, so that it has no variance; use 'simulated_lm'")
     plain = _cd(Table(z, series.is_seen, np.zeros(n_units, np.int32)), [])
     return (plain + theta * math.sqrt(length / 2)) / (1 - theta)
-
-
-def _persistence(table: Table, kind: str) -> Iterator[Note]:
-    """Series that are each serially correlated show larger correlations by chance."""
-    follows = int(np.count_nonzero(table.is_seen[:, 1:] & table.is_seen[:, :-1]))
-    rho = float(np.einsum("ut,ut->", table.z[:, 1:], table.z[:, :-1])) / max(follows, 1)
-    rho += 1 / (table.is_seen.sum(axis=1).mean() - 1)  # what taking out the means subtracts
-    if follows and abs(rho) > PERSISTENT and not kind.startswith("mean"):
-        yield Note(
-            f"The series have a serial correlation of {rho:.2f}, which makes this test reject "
-            "independent units too often.",
-            quiet=not kind.endswith("lm"),
-        )

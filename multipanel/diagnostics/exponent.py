@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import special
 
 from multipanel.arrays import Floats
 from multipanel.diagnostics.dependence import TAKEN_OUT, Settings, within_reach
+from multipanel.diagnostics.dependence_cautions import persistence
 from multipanel.diagnostics.null_model import NotApplicable, with_notes
 from multipanel.diagnostics.unit_series import UnitSeries
 from multipanel.errors import Note, check_choice
@@ -24,11 +25,21 @@ NULL = "none is tested; 1/2 is weak dependence, and 1 a factor that all units sh
 SIZE = 0.05
 # Below this share of pairs long enough to count, the count says little.
 LEAST_VISIBLE = 0.5
+# Chance gives a unit 0.07 partners, and so many to one unit in 18,000.
+LEAST_PARTNERS = 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Exponent(TTestResult):
     """``statistic`` and ``effect`` are the estimate, and ``sd`` its standard error."""
+
+    _ceiling: float = -math.inf
+
+    def conf_int(self, alpha: float = 0.05) -> Floats:
+        """The band. For a count of pairs it reaches up to allow for those that were missed."""
+        bounds = super().conf_int(alpha)
+        bounds[:, 1] += max(0.0, self._ceiling - self.effect)
+        return bounds
 
     def outcome(self) -> str:
         if self.reason is not None:
@@ -74,15 +85,15 @@ def exponent_of(series: UnitSeries, kind: str | None = None, rng: Any = None) ->
     if kind is None and series.result is None and series.is_centred:
         notes.append(Note(f"This counts significant pairs, since {TAKEN_OUT}."))
     if kind == "average" or (kind is None and series.result is None and not series.is_centred):
-        value, error = _from_averages(series)
+        (value, error), ceiling = _from_averages(series), -math.inf
     else:
-        value, error = _from_pairs(series, Settings(rng=rng).generator(), notes)
+        value, error, ceiling = _from_pairs(series, Settings(rng=rng).generator(), notes)
     if not 0.5 <= value <= 1 + 2 * error:
         notes.append(
             Note("The estimator holds only between 1/2 and 1, so this value is not valid.")
         )
     found = Exponent(NAME, NULL, value, distribution="normal", effect=value, sd=error)
-    return with_notes(found, notes)
+    return with_notes(replace(found, _ceiling=ceiling), notes)
 
 
 def _from_averages(series: UnitSeries) -> tuple[float, float]:
@@ -130,8 +141,9 @@ def _long_run(values: Floats, order: int) -> float:
 
 def _from_pairs(
     series: UnitSeries, rng: np.random.Generator, notes: list[Note]
-) -> tuple[float, float]:
-    """ln(N + 2 x significant pairs) / (2 ln N), with the error of a mean over sampled units."""
+) -> tuple[float, float, float]:
+    """ln(N + 2 x significant pairs) / (2 ln N), the error of a mean over sampled units, and the
+    value if all the units that have partners were correlated with each other."""
     whole = series.table()
     table, n_units = within_reach(whole, rng, notes), len(whole.z)
     bound = special.ndtri(SIZE / (2 * math.sqrt(whole.n_pairs))) ** 2
@@ -145,13 +157,14 @@ def _from_pairs(
             f"among {n_units:,} units a correlation can be significant only over more than "
             f"{bound:.0f} periods, and most pairs share fewer"
         )
+    linked = int(np.count_nonzero(partners >= LEAST_PARTNERS))
     partners *= whole.n_pairs / table.n_pairs
     least = math.sqrt(bound / np.median(series.is_seen.sum(axis=1)))
     text = (
         f"Only correlations above about {least:.2f} count, so the estimate is too low where the "
-        "dependence is wide but weak. The band does not allow for that."
+        "dependence is wide but weak. The band misses units with no such correlations."
     )
-    notes.append(Note(text))
+    notes += [Note(text), *persistence(whole, "pairs")]
     total, twice_log = n_units + float(partners.sum()), 2 * math.log(n_units)
     error = 2 * math.sqrt(n_units * float(partners.var(ddof=1))) / total / twice_log
-    return math.log(total) / twice_log, error
+    return math.log(total) / twice_log, error, math.log(n_units + linked**2 - linked) / twice_log

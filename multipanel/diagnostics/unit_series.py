@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,8 +18,10 @@ from multipanel.data.source import Source
 from multipanel.data.weights import Weights
 from multipanel.diagnostics.correlations import Table, standardised
 from multipanel.diagnostics.null_model import NotApplicable
+from multipanel.effects.normalise import connected_components
 from multipanel.errors import DataError, Note, OptionError, count_of
 from multipanel.estimators.factors.projection import row_of_level, unit_of
+from multipanel.estimators.problem import term_of
 from multipanel.formula import Grouping, parse_grouping
 from multipanel.formula.tokens import quote
 from multipanel.kernels.runtime import check_memory
@@ -29,6 +32,8 @@ USER = "A test of cross-sectional dependence"
 LEAST_SCALE = 1e-7
 # The periods' sums count as zero below this share of what independent units would give.
 CENTRED = 1e-10
+# Of CD, which moves the size of a 5% test to 8%.
+NOTABLE_SHIFT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +123,15 @@ class UnitSeries:
     @cached_property
     def is_seen(self) -> Mask:
         """For the units that vary, and the periods that any of them has."""
-        return np.asarray(self._cells[1][self.varies][:, self._is_period_used])
+        return np.asarray(self._cells[1][self.varies][:, self.is_period_used])
 
     @cached_property
-    def _is_period_used(self) -> Mask:
+    def is_period_used(self) -> Mask:
         return np.asarray(self._cells[1][self.varies].any(axis=0))
 
     def scaled(self, values: Floats) -> tuple[Floats, Floats]:
         """The standardised series of the units that vary, and their standard deviations."""
-        table = self.spread(values)[self.varies].compress(self._is_period_used, axis=1)
+        table = self.spread(values)[self.varies].compress(self.is_period_used, axis=1)
         return standardised(table, self.is_seen)
 
     def table(self, groups: str | None = None, spatial: Any = None) -> Table:
@@ -146,12 +151,34 @@ class UnitSeries:
         times = set(self.time.columns)
         if spec.common_factors or any(times & {*e.grouping.columns} for e in spec.effects):
             return True
+        # Each of T - 1 patterns over time that the fit takes out moves CD by -√(T/2) / (T - 1).
+        length = self.shape[1]
+        if self._n_patterns() * math.sqrt(length / 2) > NOTABLE_SHIFT * (length - 1) > 0:
+            return True
         values = self.values if weights is None else self.values * np.sqrt(weights[self.rows])
         table = self.spread(values)
         squares = np.square(standardised(table, self._cells[1])[1]) @ self._cells[1].sum(axis=1)
         means = table.sum(axis=0) / np.maximum(self._cells[1].sum(axis=0), 1)
         seen = self._cells[1].sum(axis=0)
         return bool(seen @ (means - values.mean()) ** 2 * seen.mean() <= CENTRED * squares)
+
+    def _n_patterns(self) -> int:
+        """How many patterns over time the fit gives all units alike, as with years on quarters."""
+        sample, periods = self.sample, self.sample.factor(self.time)
+        first = row_of_level(periods)
+
+        def is_common(values: Floats) -> bool:
+            by_period = values[first]
+            return bool(np.ptp(by_period) and np.array_equal(by_period[periods.codes], values))
+
+        spans = 0
+        for effect in sample.spec.effects:
+            if not effect.intercept or effect.grouping.refines(self.unit):
+                continue
+            # The effect spans the dummy of each set of periods that its levels connect.
+            terms = [term_of(sample.factor(effect.grouping)), term_of(periods)]
+            spans = max(spans, int(connected_components(terms)[1].max()))
+        return spans + sum(map(is_common, sample.values[:, :-1].T))
 
     def notes(self) -> Iterator[Note]:
         if self.result is None:

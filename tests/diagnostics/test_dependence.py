@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 import multipanel as mp
 from multipanel.diagnostics import cd, cd_exponent, correlations
@@ -149,6 +149,72 @@ def test_after_period_effects_or_factors(terms):
     dependent = mp.fit(result.model.spec, data.assign(y=data.y + shocks), index=INDEX)
     assert cd(dependent, draws=39).pvalue == 1 / 40
     assert not cd_exponent(result, kind="average").applies
+
+
+def noise_panel(seed, shape=(8, 8, 30), by_unit=0.0, by_period=0.0, rho=0.0):
+    """Independent units. The variances are lognormal, with these deviations of their roots."""
+    rng = np.random.default_rng(seed)
+    x, errors = rng.normal(size=(2, *shape))
+    errors = signal.lfilter([1], [1, -rho], errors)
+    errors *= rng.lognormal(0, by_unit, (*shape[:2], 1)) * rng.lognormal(0, by_period, shape[2])
+    data = pd.DataFrame(np.indices(shape).reshape(3, -1).T, columns=INDEX)
+    return data.assign(x=x.ravel(), y=(x + errors).ravel(), year=data.t // 2)
+
+
+@pytest.mark.parametrize("design", [{"by_unit": 0.7}, {"by_period": 0.3}, {"rho": 0.4}])
+def test_simulated_lm_takes_no_uneven_errors_for_dependence(design):
+    formula = "y ~ x + fe(i:j) + fe(i:t) + fe(j:t)"
+    fits = [mp.fit(formula, noise_panel(seed, **design), index=INDEX) for seed in range(10)]
+    # The mean of ten uniform p-values is 0.55, with a deviation of 0.09. Even noise gives 0.1.
+    assert np.mean([cd(fit, draws=9, rng=k).pvalue for k, fit in enumerate(fits)]) > 0.3
+
+
+@pytest.mark.parametrize("links", [None, (np.array([0, 1]), np.array([3, 2]))])
+def test_products_of_squares(links):
+    z = np.random.default_rng(0).normal(size=(4, 6))
+    table = correlations.Table(z, np.ones(z.shape, bool), np.array([0, 1, 1, 0]), links)
+    expected = np.sum((z[0] * z[3]) ** 2 + (z[1] * z[2]) ** 2) / 6
+    assert_allclose(table.products_of_squares(), expected)
+
+
+@pytest.mark.parametrize(
+    ("terms", "is_centred"),
+    [
+        *((terms, True) for terms in ("fe(year)", "fe(i:year)", "C(year)", "re(origin_period)")),
+        *((terms, False) for terms in ("t", "fe(i:j:year)", "fe(late)")),
+    ],
+)
+def test_effects_by_time_under_other_names(terms, is_centred):
+    data = noise_panel(0).eval("origin_period = 100 * i + t").eval("late = t > 12")
+    test = cd(mp.fit(f"y ~ x + fe(i:j) + {terms}", data, index=INDEX), draws=3)
+    assert test.name.startswith("Simulated") == is_centred
+
+
+@pytest.mark.parametrize(
+    ("terms", "design", "kind", "message"),
+    [
+        ("fe(1 + t | i:j)", {}, "corrected_lm", "own slopes"),
+        ("fe(i:j)", {"by_period": 0.3}, "corrected_lm", "differ between periods"),
+        ("fe(i:j)", {"rho": 0.15}, "corrected_lm", "serial correlation"),
+        ("fe(i:j)", {"rho": 0.8}, "cd", "serial correlation"),
+        ("fe(i:j) + fe(i:t)", {}, "cdw_plus", "no other reason"),
+        ("fe(i:j) + fe(t)", {"by_unit": 0.7}, "cd_star", "so noisy"),
+    ],
+)
+def test_other_causes_of_rejection_are_warned_of(terms, design, kind, message):
+    result = mp.fit(f"y ~ x + {terms}", noise_panel(0, **design), index=INDEX)
+    with pytest.warns(mp.MultipanelWarning, match=message):
+        cd(result, kind=kind)
+    assert not any(message in n for n in cd(noise_panel(0), "y", index=INDEX, kind=kind).notes)
+
+
+@pytest.mark.parametrize("count", [53, 118, 200])
+def test_band_of_pairs_allows_for_missed_ones(count):
+    rng = np.random.default_rng(4)
+    loadings = rng.uniform(0.5, 1.5, (200, 1)) * (np.arange(200) < count)[:, None]
+    data = long(rng.normal(loadings * rng.normal(size=100)))
+    low, high = cd_exponent(data, "y", index=["i", "t"], kind="pairs").conf_int()[0]
+    assert low < np.log(count) / np.log(200) <= high < low + 0.1
 
 
 def test_exponent_from_averages():
