@@ -28,6 +28,8 @@ def minimise_exactly(programme: Programme, stopping: Stopping) -> Solved:
     scale = mean(np.abs(residuals))
     s = np.zeros(len(residuals)) + programme.tau
     a = 1 - s
+    # Weights and losses shrink with the tail.
+    tail = 4 * float(np.min(a * s))
     plus = np.maximum(residuals, 0) + 0.1 * scale
     minus = plus - residuals
     steps, is_closed = 0, False
@@ -35,13 +37,13 @@ def minimise_exactly(programme: Programme, stopping: Stopping) -> Solved:
         gap = mean(a * minus + s * plus)
         # Outliers would swamp the objective, and with it a gap relative to that.
         typical = mean(np.sqrt(np.abs(residuals))) ** 2
-        if is_closed := gap <= max(1e-4 * stopping.tol * typical, 1e-18 * scale):
+        if is_closed := gap <= tail * max(1e-4 * stopping.tol * typical, 1e-18 * scale):
             break
         tick("fitting a quantile")
         steps += 1
         by_a, by_s, owed = minus / a, plus / s, programme.tau - s
         weights = 1 / (by_a + by_s)
-        stepper.weigh(programme.weighted(weights + LEAST_WEIGHT / scale))
+        stepper.weigh(programme.weighted(weights + LEAST_WEIGHT * tail / scale))
 
         fit = stepper.step(programme.weighted(weights * residuals + owed))[1]
         da = weights * (residuals - fit)
@@ -66,7 +68,7 @@ def minimise_exactly(programme: Programme, stopping: Stopping) -> Solved:
         residuals -= primal * fit
         stepper.shift += primal * change
     # The gap bounds the loss only at a dual point that is feasible.
-    converged = is_closed and stepper.imbalance(programme.tau - s) <= MOST_IMBALANCE
+    converged = is_closed and stepper.imbalance(programme.tau - s) <= MOST_IMBALANCE * tail
     return stepper.finish(residuals, steps, converged)
 
 

@@ -106,7 +106,7 @@ def test_hard_outcomes_reach_the_optimum(kind):
         "zeros": data.y.clip(lower=data.y.quantile(0.7)),
     }[kind]
     y, x, effects = arrays(data, "i:j", "t")
-    for tau in (0.02, 0.5, 0.9):
+    for tau in (1e-4, 0.02, 0.5, 0.9):
         result = mp.fit(formula("i:j", "t"), data, quantile=tau)
         expected = twins.programme(y, np.hstack([x, effects]), tau)[1]
         assert result.converged and result.details.objective == pytest.approx(expected, 1e-9)
