@@ -12,7 +12,7 @@ from multipanel.arrays import Floats
 from multipanel.errors import IdentificationError, Note, count_of
 from multipanel.estimators.estimate import Likelihood, Statistics
 from multipanel.estimators.quantile.bias import Bias
-from multipanel.estimators.quantile.density import ZERO, Spread
+from multipanel.estimators.quantile.density import ZERO, Spread, robust_scale
 from multipanel.estimators.quantile.programme import Solved, check_loss
 from multipanel.estimators.quantile.records import (
     Joint,
@@ -22,10 +22,12 @@ from multipanel.estimators.quantile.records import (
 )
 from multipanel.estimators.quantile.screening import Screened
 from multipanel.estimators.quantile.setup import Setup
-from multipanel.estimators.regression import dynamic_notes
+from multipanel.estimators.regression import has_lasting_effects, lagged_outcomes
 from multipanel.inference.scores import Scores
 
 FEW_IN_TAIL = 5
+# The bias is of order 1/T and the standard error 1/√n. They meet at about this √n/T.
+BIAS_SHOWS = 10
 MOST_TIED = 0.1
 NO_LIKELIHOOD = "Quantile regression has no likelihood. details.objective is its sum of losses."
 
@@ -47,7 +49,7 @@ def scores_of(setup: Setup, spread: Spread, span: slice) -> tuple[Floats, Scores
 
 def report(screened: Screened, joint: Joint, bias: Bias | None = None) -> QuantileEstimate:
     common = (*screened.notes, *_ties(screened), *_crossings(joint))
-    common += dynamic_notes(screened.sample) if screened.fixed else ()
+    common += tuple(_lagged_outcome(screened)) if bias is None else ()
     first, *others = (_estimate(screened, joint, at, bias, common) for at in range(len(joint.fits)))
     return replace(first, others=tuple(others))
 
@@ -99,7 +101,7 @@ def _estimate(
         fitted_params=fitted[:n_common],
         effects=_effects(screened, fit, fitted[n_common:]),
         converged=converged,
-        notes=(*notes, *_thin_tails(screened, tau, bias is not None)),
+        notes=(*notes, *_short_levels(screened, tau, bias is not None), *_oversmoothed(setup, fit)),
         details=details,
         likelihood=Likelihood(math.nan, len(kept) + screened.rank.value, obstacle=NO_LIKELIHOOD),
         facts=tuple(facts),
@@ -138,7 +140,7 @@ def _facts(screened: Screened, fit: Solved) -> Iterator[tuple[str, str]]:
         yield "Random effects", f"{', '.join(map(str, random))}, left in the error"
 
 
-def _thin_tails(screened: Screened, tau: float, is_corrected: bool) -> Iterator[Note]:
+def _short_levels(screened: Screened, tau: float, is_corrected: bool) -> Iterator[Note]:
     setup, tail = screened.setup, min(tau, 1 - tau)
     sizes = {
         f"The median level of {effect}": np.median(part.term.level_weights(setup.counts))
@@ -154,6 +156,31 @@ def _thin_tails(screened: Screened, tau: float, is_corrected: bool) -> Iterator[
             "lie in its tail. The estimates can be badly biased, and their errors unreliable. Use "
             "coarser effects or a quantile nearer the median"
             + (", or bias_correction='jackknife'." if can_correct else ".")
+        )
+    elif not is_corrected and math.sqrt(setup.nobs) > BIAS_SHOWS * rows:
+        # At the median, symmetric errors cause no such bias.
+        yield Note(
+            f"{owner} has {rows:g} rows, so few for a sample this large that the bias from "
+            f"estimating the effects can pass the standard errors at quantile {tau:g}. Compare "
+            "with bias_correction='jackknife'.",
+            quiet=tau == 0.5,
+        )
+
+
+def _oversmoothed(setup: Setup, fit: Solved) -> Iterator[Note]:
+    if fit.bandwidth and fit.bandwidth > (scale := robust_scale(fit.residuals, setup.counts)):
+        yield Note(
+            f"The bandwidth, {fit.bandwidth:.3g}, is above the residuals' scale, {scale:.3g}, so "
+            "the fit can be far from the quantile. Use a smaller bandwidth=, or method='exact'."
+        )
+
+
+def _lagged_outcome(screened: Screened) -> Iterator[Note]:
+    lagged = lagged_outcomes(screened.sample.spec)
+    if lagged and has_lasting_effects(screened.sample):
+        yield Note(
+            f"{lagged[0]} is built from the outcome, so beside effects that last over time the "
+            "estimates are biased. Use fe() terms with bias_correction='jackknife'."
         )
 
 

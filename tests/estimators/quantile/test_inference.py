@@ -162,6 +162,10 @@ def test_warnings(data):
     assert "continuous outcome" in notes("I(y * (y > 0)) ~ x")
     assert "collinear" in notes("y ~ x + I(2 * x) + fe(i)")
     assert "ignore the correlation" in notes("y ~ x + re(i)", cov_type="nonrobust")
+    assert "above the residuals' scale" in notes(FORMULA, bandwidth=50)
+    assert "built from the outcome" in notes("y ~ lag(y) + fe(i:j)", index=INDEX)
+    with pytest.warns(mp.MultipanelWarning, match="can pass the standard errors"):
+        mp.fit("y ~ x + fe(i:j)", panel("complete", (40, 40, 13)), quantile=0.4)
     assert "rough guide" in notes(FORMULA, penalty=1)
     assert "of the density" in notes("y ~ x + fe(i:j) + fe(i:t)")
     for method in ("exact", "smooth", "horowitz", "canay"):
