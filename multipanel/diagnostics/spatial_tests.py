@@ -18,6 +18,7 @@ from multipanel.diagnostics.null_model import NotApplicable, Study, with_notes
 from multipanel.errors import Note, OptionError, check_choice
 from multipanel.estimators.features import Feature, features_of, listed
 from multipanel.estimators.problem import term_of
+from multipanel.estimators.quantile.records import QuantileEstimate
 from multipanel.estimators.regression import dynamic_notes
 from multipanel.estimators.spatial import terms
 from multipanel.estimators.spatial.information import expected_information
@@ -102,6 +103,8 @@ def _options(result: Results) -> SpatialOptions:
     fit, spec = result._fit, result.model.spec
     if fit.recipe.family or fit.recipe.weights or result.model._sample.selection:
         raise NotApplicable("it is for linear models without weights or selection")
+    if isinstance(fit.estimate, QuantileEstimate):
+        raise NotApplicable("it is for linear models without quantile=")
     if other := features_of(spec) - ACCEPTED - {Feature.SPATIAL_LAG, Feature.SPATIAL_ERRORS}:
         raise NotApplicable(f"it is for linear models without {listed(other, ' or ')}")
     if fit.method in ("between", "first_difference", "fgls") or getattr(

@@ -148,6 +148,7 @@ def test_what_a_result_refuses(data):
     linear = mp.fit("y ~ x + fe(i) + fe(j)", data)
     assert not result.hausman().applies and not mp.hausman(linear, result).applies
     assert list(mp.diagnose(result).query("applies").index) == ["all slopes"]
+    assert "quantile=" in mp.diagnostics.spatial(result).reason
     assert result.variance_components.empty and np.isnan([result.rsquared, result.scale]).all()
     assert_allclose(result.get_margeff().margeff, result.params)
 
