@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import difflib
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from types import FrameType
+from typing import Any
 
 
 class MultipanelError(Exception):
@@ -37,6 +39,10 @@ class IdentificationError(MultipanelError, ValueError):
 
 class LimitError(MultipanelError, ValueError):
     """The request is past a stated limit, or beyond the machine's memory."""
+
+
+class MissingLibraryError(MultipanelError, ImportError):
+    """An optional library is not installed."""
 
 
 class MultipanelWarning(UserWarning):
@@ -83,6 +89,17 @@ def check_choice(option: str, value: object, choices: Iterable[object]) -> None:
             f"{option}={value!r} is not available. Use one of {listed}."
             + did_you_mean(value, allowed)
         )
+
+
+def import_extra(module: str, extra: str, user: str) -> Any:
+    """An optional library, or an error that names the extra which installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingLibraryError(
+            f"{user} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
+            f'Install it with: pip install "multipanel[{extra}]"'
+        ) from None
 
 
 def count_of(number: int, noun: str) -> str:

@@ -91,7 +91,7 @@ def present(
     """The columns of all the terms on one grouping, side by side."""
     positions = find(recipe, grouping)
     effects = [recipe.effects[at] for at in positions]
-    values = np.hstack([_known_values(tables[at]) for at in positions])
+    values = np.hstack([known_values(tables[at]) for at in positions])
     names = [name for effect in effects for name in effect.design.names]
     owners = [effect.effect for effect in effects for _ in effect.design.names]
     names = [f"{n} in {e}" if names.count(n) > 1 else n for n, e in zip(names, owners, strict=True)]
@@ -105,7 +105,7 @@ def present(
     return frame if detail or has_slopes else frame["effect"].rename(name)
 
 
-def _known_values(table: LevelTable) -> Floats:
+def known_values(table: LevelTable) -> Floats:
     if table.is_known is None:
         return table.values
     return np.where(table.is_known[:, None], table.values, np.nan)

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import overload
+from typing import Any, overload
 
 import pandas as pd
 
+from multipanel.results.naming import Naming, Patterns
+from multipanel.results.plots.canvas import Canvas
+from multipanel.results.plots.kinds import draw_models, estimates_of
 from multipanel.results.results import Results
 from multipanel.results.summary import NOT_CONVERGED, describe_index
 from multipanel.results.tables import Summary, Table, format_number
@@ -46,6 +49,25 @@ class ResultSet(Sequence[Results]):
         facts = tuple((label, _describe(r)) for label, r in labelled)
         notes = tuple(f"Note on {label}: {note}" for label, r in labelled for note in r.notes)
         return Summary("Regression results", facts, (Table(header, tuple(self._rows())),), notes)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        keep: Patterns = None,
+        drop: Patterns = None,
+        order: Patterns = None,
+        labels: Mapping[str, str] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """A matplotlib figure of the ``"coefficients"`` across models, or across ``"quantiles"``.
+
+        A list of quantiles gives the latter. The options are those of ``Results.plot``.
+        """
+        models = [estimates_of(*own, alpha) for own in zip(self.labels, self, strict=True)]
+        canvas, naming = Canvas(ax), Naming.read(keep, drop, order, labels)
+        return canvas.finish(draw_models(canvas, models, kind, naming, alpha))
 
     def _rows(self) -> Iterator[tuple[str, ...]]:
         def rows_of(columns: list[pd.Series], show: Callable[[float], str]) -> dict[str, list[str]]:

@@ -49,8 +49,12 @@ from multipanel.results.factor_covariances import factor_covariance
 from multipanel.results.fit import Fit, FittedModel
 from multipanel.results.hausman import regression_test
 from multipanel.results.margins import MarginalEffects, marginal_effects
+from multipanel.results.naming import Naming, Patterns
+from multipanel.results.plots.canvas import Canvas
+from multipanel.results.plots.kinds import draw_result
+from multipanel.results.plots.view import View
 from multipanel.results.request import Request, read_request
-from multipanel.results.summary import summarize
+from multipanel.results.summary import NOT_CONVERGED, summarize
 from multipanel.results.tables import Summary
 
 
@@ -141,6 +145,11 @@ class Results:
     @property
     def converged(self) -> bool:
         return self._fit.estimate.converged
+
+    @property
+    def default_model_infos(self) -> dict[str, Any]:
+        """The rows that statsmodels' ``summary_col`` adds below the coefficients."""
+        return {} if self.converged else {"Warning": lambda _: NOT_CONVERGED}
 
     @property
     def dropped(self) -> Mapping[str, int]:
@@ -450,10 +459,29 @@ class Results:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of coefficients, the effects, the tests and every note."""
-        has_hausman = self.model.spec.random or isinstance(self.details, MeanGroupDetails)
-        tests = [self._overall_test(), *([self.hausman()] if has_hausman else [])]
-        tests += self._fit.estimate.tests + self._tests
+        tests = [self._overall_test(), *self._specification_tests()]
         return summarize(self, self._fit, self._covariance, tests, alpha)
+
+    def plot(
+        self,
+        kind: str | None = None,
+        grouping: str | None = None,
+        *,
+        keep: Patterns = None,
+        drop: Patterns = None,
+        order: Patterns = None,
+        labels: Mapping[str, str] | None = None,
+        alpha: float = 0.05,
+        ax: Any = None,
+    ) -> Any:
+        """A matplotlib figure, by default of the coefficients with their intervals.
+
+        The other kinds are ``"residuals"``, ``"effects"``, ``"slopes"`` and ``"missing"``, of which
+        the last three take a ``grouping``. ``keep``, ``drop``, ``order`` and ``labels`` are those
+        of ``mp.table``. With ``ax``, the plot takes the place of those axes.
+        """
+        canvas, view = Canvas(ax), View(Naming.read(keep, drop, order, labels), alpha, grouping)
+        return canvas.finish(draw_result(canvas, self, kind, view))
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """One row per coefficient."""
@@ -539,6 +567,10 @@ class Results:
         return self._joint_test(
             linear.Restrictions(matrix, np.zeros(len(slopes)), null), use_f=True
         )
+
+    def _specification_tests(self) -> tuple[TestResult, ...]:
+        has_hausman = self.model.spec.random or isinstance(self.details, MeanGroupDetails)
+        return (*([self.hausman()] if has_hausman else []), *self._fit.estimate.tests, *self._tests)
 
     def _joint_test(self, restrictions: linear.Restrictions, use_f: bool) -> TestResult:
         estimate, covariance = self._fit.estimate, self._covariance
