@@ -5,6 +5,7 @@ The public interface is what ``__all__`` lists, here and in ``datasets`` and ``d
 
 from multipanel import datasets, diagnostics
 from multipanel.api import Model, fit, methods, model, within
+from multipanel.data.files import read
 from multipanel.data.weights import Weights
 from multipanel.diagnostics.battery import diagnose
 from multipanel.diagnostics.comparison import hausman
@@ -58,5 +59,6 @@ __all__ = [
     "methods",
     "model",
     "parse",
+    "read",
     "within",
 ]

@@ -18,6 +18,7 @@ import pandas as pd
 
 from multipanel import datasets, diagnostics
 from multipanel.api import fit
+from multipanel.data.files import ReadOptions, read
 from multipanel.data.source import Source
 from multipanel.data.weights import Weights
 from multipanel.errors import MultipanelError, MultipanelWarning
@@ -178,6 +179,33 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "threads": (int, "the number of threads"),
 }
 
+_READING: dict[str, tuple[Callable[[str], Any], str]] = {
+    "encoding": (str, "such as cp1252"),
+    "sep": (str, "the separator: ';', or tab"),
+    "decimal": (str, "the decimal mark"),
+    "thousands": (str, "the thousands separator"),
+    "skiprows": (int, "the number of rows above the header"),
+    "skipfooter": (int, "the number of rows below the data"),
+    "sheet": (_count_or_text, "a workbook's sheet, by name or by position from 0"),
+    "dayfirst": (_truth, "true reads 01/02/2020 as 1 February, false as 2 January"),
+    "na-values": (lambda text: text.split(","), "further spellings of missing: --na-values=-99,NA"),
+    "text": (lambda text: text.split(","), "columns to keep as they are written: code,zip"),
+    "value-labels": (_truth, "true makes categories of Stata's, SPSS's and SAS's labelled values"),
+}
+
+
+def _add_file(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", help="CSV, TSV, Parquet, Arrow, Excel, Stata, SPSS or SAS")
+    group = command.add_argument_group("reading the file, where it is ambiguous")
+    for name, (convert, description) in _READING.items():
+        group.add_argument(f"--{name}", type=convert, help=description)
+
+
+def _open_file(file: str, options: dict[str, Any]) -> Source:
+    """Takes the options for reading out of ``options``."""
+    names = [name.replace("-", "_") for name in _READING]
+    return Source(file, ReadOptions(**{name: options.pop(name) for name in names}))
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -187,24 +215,24 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     commands.add_parser("demo", help="fit three models to the example data")
     # Abbreviations would become ambiguous, and so break scripts, as options are added.
-    fitting = commands.add_parser("fit", help="fit a formula to a CSV file", allow_abbrev=False)
+    fitting = commands.add_parser("fit", help="fit a formula to a file", allow_abbrev=False)
     fitting.add_argument("formula", help="such as 'y ~ x + fe(i:j) + re(t)'")
-    fitting.add_argument("file", help="a CSV file, which may be compressed")
+    _add_file(fitting)
     fitting.add_argument("--format", choices=FORMATS, default="text")
     fitting.add_argument(
         "--progress", action=argparse.BooleanOptionalAction, help="show a progress bar"
     )
-    for name, (read, description) in _OPTIONS.items():
-        fitting.add_argument(f"--{name}", type=read, help=description)
+    for name, (convert, description) in _OPTIONS.items():
+        fitting.add_argument(f"--{name}", type=convert, help=description)
     return parser
 
 
 def _fit(formula: str, file: str, format: str, **options: Any) -> str:
-    on = options.pop("spatial_on")
+    data, on = _open_file(file, options), options.pop("spatial_on")
     if options["spatial"] is not None:
-        options["spatial"] = Weights(Source(options["spatial"]).to_pandas(), on)
+        options["spatial"] = Weights(read(options["spatial"]), on)
     result: Results | ResultSet = fit(
-        formula, file, **{name: value for name, value in options.items() if value is not None}
+        formula, data, **{name: value for name, value in options.items() if value is not None}
     )
     is_set = isinstance(result, ResultSet)
     every = list(result) if isinstance(result, ResultSet) else [result]

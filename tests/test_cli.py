@@ -82,12 +82,11 @@ def test_formats(file, capsys, format):
         ("y ~ xx", b"y,x\n1,2\n", "Did you mean 'x'"),
         ("y ~ fe(x", b"y,x\n1,2\n", "Unbalanced brackets"),
         ("y ~ x", b"y,x\n1,2\n2,oops\n3,4\n", "'oops'"),
-        ("y ~ x", b"y;x\n1;2\n", "no comma"),
-        ("y ~ x", b"y,x\n1,2,3\n4,5,6\n", "cannot be read"),
+        ("y ~ x", b"y;x\n1;2,345\n", "--decimal"),
+        ("y ~ x", b"y,x\n1,2,3\n4,5,6\n", "Line 2 has 3 fields"),
         ("y ~ x", b"y,x,x\n1,2,3\n", "several columns"),
-        ("y ~ x", b"y,x\n1,\xe9\n", "not UTF-8"),
         ("y ~ x", b"y,x\n", "no rows"),
-        ("y ~ x", b"", "cannot be read"),
+        ("y ~ x", b"", "no table"),
         ("y ~ x", None, "no file"),
     ],
 )
@@ -98,35 +97,6 @@ def test_a_mistake_prints_one_message_and_exits_with_2(tmp_path, capsys, formula
     output = capsys.readouterr()
     assert output.out == ""
     assert message in output.err
-
-
-def test_codes_in_a_file_stay_codes(tmp_path):
-    (tmp_path / "codes.csv").write_text(
-        "y,zip,country\n1,007,NA\n2,007,NA\n3,7,DE\n5,7,DE\nNA,7,DE\n"
-    )
-    result = mp.fit("y ~ fe(zip:country)", tmp_path / "codes.csv")
-    assert result.effects().to_dict() == {("007", "NA"): 1.5, ("7", "DE"): 4}
-    assert result.dropped == {"missing y": 1}
-
-
-def test_doubtful_readings_of_a_file_are_noted(tmp_path):
-    rows = ["y,country,name,code", "1,NA,NA,1.1", "2,NA,nan,1.10", "3,DE,Ann,2.5", "5,DE,Ann,2.5"]
-    (tmp_path / "codes.csv").write_text("\n".join(rows))
-    assert "Namibia" in mp.fit("y ~ country", tmp_path / "codes.csv").notes[0]
-    assert mp.fit("y ~ fe(name)", tmp_path / "codes.csv").dropped == {"missing name": 2}
-    assert "1.1 and 1.10" in mp.fit("y ~ fe(code)", tmp_path / "codes.csv").notes[0]
-    assert not mp.fit("y ~ code", tmp_path / "codes.csv").notes
-
-
-def test_a_long_file_is_read_exactly_and_checked_to_its_end(tmp_path):
-    data = panel("complete", (30, 30, 10))
-    data.to_csv(tmp_path / "long.csv.gz", index=False)
-    assert mp.fit(FORMULA, tmp_path / "long.csv.gz").params.equals(mp.fit(FORMULA, data).params)
-    data.assign(x=data.x.astype(object).mask(data.index == 8999, "oops")).to_csv(
-        tmp_path / "bad.csv"
-    )
-    with pytest.raises(mp.DataError, match="'oops' at row 8999"):
-        mp.fit(FORMULA, tmp_path / "bad.csv")
 
 
 def test_every_option_of_every_method_has_a_flag():

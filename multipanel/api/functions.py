@@ -75,7 +75,7 @@ def model(
 ) -> Model:
     """Parse a formula, check it against the data, and build the sample.
 
-    ``data`` is a pandas or polars frame, an Arrow table, a DuckDB relation or a CSV file's path.
+    ``data`` is a pandas or polars frame, an Arrow table, a DuckDB relation or a file's path.
     ``index`` names the unit and, last, the time; only lags and some methods and covariances need
     it. ``family`` is the kind of outcome, and ``trials`` the denominator of binomial counts.
     ``quantile``, a number or a list of them, asks for quantile regression.

@@ -158,7 +158,9 @@ def build_sample(
     ):
         index = replace(index, period=workspace.periods("lag()")[1])
     used = {_name_of(node) for v in spec.variables() for node in syntax.walk(v.expression)}
-    grouped_by = {name for grouping in layout.factors for name in grouping.columns}
+    grouped_by = [name for own in (*layout.factors, *needs.groupings) for name in own.columns]
+    beside = [name for name in (options.weights, options.trials) if isinstance(name, str)]
+    doubts = workspace.notes({*used, *beside, *index.columns}, grouped_by)
     context = {
         name: value
         for name, value in options.context.items()
@@ -191,7 +193,7 @@ def build_sample(
         instruments=None if instruments is None else _place(instruments.design, values, layout),
         is_frequency=options.weights_type == "frequency",
         dropped=mask.dropped,
-        notes=(*workspace.source.notes(used, grouped_by), *mask.notes(), *remarks),
+        notes=(*doubts, *mask.notes(), *remarks),
         source=workspace.source,
         trials=None if trials is None else layout.place([trials], 1)[:, 0],
         drops_singletons=needs.drops_singletons(options),
@@ -262,7 +264,7 @@ def _require_shifted_columns(variable: Variable, workspace: Workspace, mask: Row
         index = workspace.index
         names = [n.name for n in syntax.walk(variable.expression) if isinstance(n, syntax.Name)]
         for name in [*names, *(index.unit.columns if index.unit else ()), index.time]:
-            if name is not None and name in workspace.source:
+            if name is not None and workspace.source.find(name):
                 mask.drop(workspace.key(Grouping((name,))).missing, f"missing {name}")
 
 
@@ -366,7 +368,7 @@ def _precision(design: Design, workspace: Workspace) -> Floats:
         names = [
             node.name for node in syntax.walk(variable.expression) if isinstance(node, syntax.Name)
         ]
-        columns = [workspace.column(name) for name in names if name in workspace.source]
+        columns = [workspace.column(name) for name in names if workspace.source.find(name)]
         is_short = any(isinstance(c, Numbers) and c.values.dtype == np.float32 for c in columns)
         return 2.0**-24 if is_short else 2.0**-53
 

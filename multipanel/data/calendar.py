@@ -11,6 +11,7 @@ import pandas as pd
 
 from multipanel.arrays import Ints
 from multipanel.data.columns import Labels
+from multipanel.data.dates import ambiguity, readings
 from multipanel.errors import DataError, OptionError
 
 _UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "B": "business day", "D": "day"}
@@ -57,7 +58,7 @@ def number_periods(time: Labels, name: str, period: Period | None) -> tuple[Ints
     """Each label's number of periods from the first, and the period, inferred if it is None."""
     labels = time.labels
     if labels.dtype.kind not in "fiub" and not time.is_time:
-        dates = _parse_dates(labels)
+        dates = _parse_dates(labels, name)
         if dates is None and not time.is_ordered:
             raise DataError(
                 f"The time column {name!r} holds text, such as {labels[0]!r}, which has no order "
@@ -95,16 +96,29 @@ def looks_like_year_and_month(time: Labels) -> bool:
     return False
 
 
-def _parse_dates(labels: pd.Index) -> pd.Index | None:
-    text = labels.astype(str)
+def looks_like_day_numbers(time: Labels) -> bool:
+    """Whether numbers are months, quarters or years in days, as spreadsheets count them."""
+    if time.labels.dtype.kind not in "iu" or len(time.labels) < 3:
+        return False
+    values = np.sort(time.labels.to_numpy(np.int64))
+    gaps = np.diff(values)
+    is_uneven = gaps.min() >= 28 and np.gcd.reduce(gaps) < gaps.min()
+    return bool(is_uneven and values[0] > 3_000 and values[-1] < 80_000)
+
+
+def _parse_dates(labels: pd.Index, name: str) -> pd.Index | None:
+    text = pd.Series(labels.astype(str))
+    if text.str.fullmatch("[0-9]{1,3}").all():
+        return pd.Index(text.astype(int))
+    if len(both := readings(text)) > 1:
+        raise DataError(ambiguity(name, text, both))
+    if both:
+        return pd.Index(both[0])
     try:
-        if text.str.fullmatch(r"\d{4}-?[qQ][1-4]").all():
-            return pd.PeriodIndex(text.str.upper(), freq="Q")
-        if text.str.match(r"\d{4}(-\d\d|$)").all():
-            return pd.to_datetime(text, format="ISO8601")
+        is_iso = text.str.match(r"\d{4}(-\d\d|$)").all()
+        return pd.Index(pd.to_datetime(text, format="ISO8601")) if is_iso else None
     except ValueError:
-        pass
-    return None
+        return None
 
 
 def _number_values(values: Ints, name: str, period: Period | None) -> tuple[Ints, Period]:

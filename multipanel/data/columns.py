@@ -41,6 +41,14 @@ class Labels:
     def is_time(self) -> bool:
         return isinstance(self.labels, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
 
+    def used_labels(self) -> pd.Index:
+        """Only a categorical dtype has labels that no row carries."""
+        if not self.is_declared:
+            return self.labels
+        is_used = np.zeros(len(self.labels) + 1, bool)
+        is_used[self.codes] = True
+        return self.labels[is_used[:-1]]
+
     def spread(self, by_label: Any) -> Floats:
         """One number per label, as one per row; NaN where the label is missing."""
         return np.append(np.asarray(by_label, np.float64), np.nan)[self.codes]

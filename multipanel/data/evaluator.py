@@ -155,6 +155,7 @@ class Evaluator:
             source.require(
                 name, " New data need every variable of the model." if self.is_replay else advice
             )
+            return self.workspace.column(name)
         return _CONSTANTS[name]
 
     def _chain(self, expressions: tuple[Expression, ...], symbols: tuple[str, ...]) -> Any:

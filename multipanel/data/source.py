@@ -12,20 +12,21 @@ import pandas as pd
 
 from multipanel.arrays import Ints
 from multipanel.data.columns import Column, Labels, Numbers, from_pandas, sort_labels
-from multipanel.data.files import Doubt, read_file
+from multipanel.data.files import ReadOptions, Remark, read_file
 from multipanel.errors import DataError, LimitError, Note, did_you_mean
 
 
 class Source:
     """Columns by name and rows by position. It never writes to the data."""
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, reading: ReadOptions | None = None) -> None:
         if isinstance(data, Source):
             vars(self).update(vars(data))
             return
-        self._doubts: list[Doubt] = []
-        if isinstance(data, str | os.PathLike):
-            data, self._doubts = read_file(data)
+        self._remarks: list[Remark] = []
+        self._is_file = isinstance(data, str | os.PathLike)
+        if self._is_file:
+            data, self._remarks = read_file(data, reading or ReadOptions())
         self._frame = _as_frame(data)
         self._is_pandas = isinstance(self._frame, pd.DataFrame)
         self.n_rows = len(self._frame)
@@ -50,22 +51,43 @@ class Source:
     def take(self, rows: Ints) -> Source:
         """Some rows, under the labels that they have here."""
         part = Source(self._frame.iloc[rows] if self._is_pandas else self._frame[rows])
-        part.row_labels, part._doubts = self.row_labels[rows], self._doubts
+        part.row_labels = self.row_labels[rows]
+        part._remarks, part._is_file = self._remarks, self._is_file
         return part
 
     def to_pandas(self) -> pd.DataFrame:
         return self._frame if self._is_pandas else self._frame.to_pandas()
 
-    def notes(self, used: Collection[object], grouped_by: Collection[str]) -> list[Note]:
-        """The doubts about a file that bear on a model."""
-        return [
-            Note(doubt.text)
-            for doubt in self._doubts
-            if doubt.column in grouped_by or (doubt.column in used and not doubt.only_as_grouping)
+    @property
+    def variable_labels(self) -> dict[str, str]:
+        labels = self._frame.attrs.get("variable_labels") if self._is_pandas else None
+        return dict(labels) if isinstance(labels, Mapping) else {}
+
+    def notes(self, used: Collection[str], grouped_by: Collection[str]) -> list[Note]:
+        """The remarks on a file that bear on a model."""
+        found = {name: self.find(name) for name in (*used, *grouped_by)}
+        notes = [
+            Note(f"The file has no column {name!r}, so {own!r} was used.")
+            for name, own in found.items()
+            if own not in (None, name)
         ]
+        for remark in self._remarks:
+            users = [name for name, own in found.items() if own == remark.column]
+            if remark.weight == "grouping":
+                users = [name for name in users if name in grouped_by]
+            if remark.weight != "order" and (users or remark.column is None):
+                notes.append(Note(remark.text, remark.weight == "quiet"))
+        return notes
+
+    def find(self, name: str) -> str | None:
+        """The column of this name. A file's may be in another case, which exports often change."""
+        if name in self:
+            return name
+        alike = [own for own in self._columns if self._is_file and own.lower() == name.lower()]
+        return alike[0] if len(alike) == 1 else None
 
     def require(self, name: str, advice: str = "") -> None:
-        if name not in self:
+        if self.find(name) is None:
             names = [*self._columns, *self._levels]
             shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
             hint = did_you_mean(name, names) or f" Use one of its columns: {shown}."
@@ -73,6 +95,10 @@ class Source:
 
     def column(self, name: str) -> Column:
         self.require(name)
+        name = self.find(name) or name
+        for remark in self._remarks:
+            if remark.column == name and remark.weight == "refusal":
+                raise DataError(remark.text)
         if not self._is_pandas:
             return _from_narwhals(self._frame.get_column(name), name)
         if name not in self._columns:
@@ -148,7 +174,7 @@ def _as_frame(data: Any) -> Any:
         return frame.clone()
     raise DataError(
         f"The data are a {type(data).__name__}. Pass a pandas or polars frame, an Arrow table, a "
-        "DuckDB relation or the path of a CSV file."
+        "DuckDB relation or the path of a file."
     )
 
 

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from functools import reduce
 
 import numpy as np
 
 from multipanel.arrays import Ints, Mask
 from multipanel.data import keys
-from multipanel.data.calendar import Period, looks_like_year_and_month, number_periods
-from multipanel.data.columns import Column, as_labels
+from multipanel.data.calendar import (
+    Period,
+    looks_like_day_numbers,
+    looks_like_year_and_month,
+    number_periods,
+)
+from multipanel.data.columns import Column, Labels, as_labels
 from multipanel.data.flows import flow_columns
 from multipanel.data.keys import Key
 from multipanel.data.layout import Layout
 from multipanel.data.links import Placement
+from multipanel.data.lookalikes import lookalikes
 from multipanel.data.panel import PanelIndex, Timeline
 from multipanel.data.source import Source
 from multipanel.data.weights import Weights, find_weights
-from multipanel.errors import DataError
+from multipanel.errors import DataError, Note
 from multipanel.formula import Grouping, Pair
 from multipanel.kernels import operations
 
@@ -43,6 +50,15 @@ class Workspace:
         if name not in self._columns:
             self._columns[name] = self.source.column(name)
         return self._columns[name]
+
+    def notes(self, used: Collection[object], grouped_by: Collection[str]) -> list[Note]:
+        """What is doubtful about the columns that a model has read."""
+        names = [name for name in self._columns if name in used or name in grouped_by]
+        notes = self.source.notes(names, grouped_by)
+        for name in names:
+            if isinstance(column := self._columns[name], Labels):
+                notes += lookalikes(name, column.used_labels())
+        return notes
 
     def key(self, grouping: Grouping) -> Key:
         return reduce(keys.merge, map(self._key_of_factor, grouping.factors))
@@ -74,6 +90,12 @@ class Workspace:
                     f"The time column {name!r} has values such as {time.labels[0]}, which look "
                     "like dates written as numbers, so no step would cross a new year. Convert it "
                     "to dates, or give period= if these are plain numbers."
+                )
+            if self.index.period is None and looks_like_day_numbers(time):
+                raise DataError(
+                    f"The time column {name!r} has values such as {time.labels[0]}, which look "
+                    "like a spreadsheet's serial numbers of days, so a period would be one day. "
+                    "Save it as dates, or give period=1 if these are plain numbers."
                 )
             by_label, period = number_periods(time, name, self.index.period)
             self._periods = np.append(by_label, -1)[time.codes], period
