@@ -25,6 +25,8 @@ def formula(workload, data) -> str:
     effects += ["cce(i:j, t)"] * (workload.method == "cce")
     lags = ["lag(y)", "gmm(y, 2:)"] * (workload.method == "difference_gmm")
     exogenous, first = _stages(data)
+    if workload.bandwidth:
+        exogenous[0] = f"s({exogenous[0]})"
     return f"y ~ {' + '.join(lags + exogenous + [f'[{first}]'] * bool(first) + effects)}"
 
 
@@ -41,7 +43,12 @@ def multipanel(workload, data):
         family=workload.family,
         method=workload.method,
         quantile=workload.quantile,
+        **({"bandwidth": workload.bandwidth} if workload.bandwidth else {}),
     )
+    if workload.bandwidth:
+        # The truth is a line, so the curve's mean gradient stands for that slope.
+        gradient = result.details.curve(bands=False).gradient.mean()
+        return pd.concat([pd.Series({"x1": gradient}), result.params]), result.bse
     if workload.method == "reml":
         return pd.concat([result.params, result.variance_components]), result.bse
     return result.params, result.bse
@@ -49,7 +56,8 @@ def multipanel(workload, data):
 
 def own_within(workload, data):
     fixed = workload.fixed + workload.random
-    return multipanel(replace(workload, fixed=fixed, random=(), method=None, quantile=None), data)
+    linear = replace(workload, method=None, quantile=None, bandwidth=None)
+    return multipanel(replace(linear, fixed=fixed, random=()), data)
 
 
 def own_ml(workload, data):

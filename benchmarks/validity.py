@@ -19,6 +19,7 @@ from benchmarks import (
     factors,
     gravity,
     instruments,
+    nonparametric,
     observation,
     outcomes,
     quantile,
@@ -181,6 +182,7 @@ DESIGNS = [
         + dynamic.designs()
         + observation.designs()
         + quantile.designs()
+        + nonparametric.designs()
         + slopes.designs()
         + slopes_iv.designs()
         + spatial.designs()

@@ -25,6 +25,8 @@ class Workload:
     family: str = "gaussian"
     method: str | None = None
     quantile: float | None = None
+    bandwidth: float | None = None
+    """Where given, the first x column is in s()."""
     index: tuple[str, ...] | None = None
     repeats: int = 1
     peers: tuple[str, ...] = ("fereg",)
@@ -174,6 +176,13 @@ WORKLOADS = {
         quantile=0.5,
         peers=("statsmodels",),
         tolerance=1e-2,  # its reweighted least squares are approximate
+    ),
+    "local-linear-1m": Workload(
+        partial(flows, 200, 40, exogenous=True),
+        random=PAIRS,
+        bandwidth=0.2,
+        peers=("own-within",),
+        tolerance=1e-2,  # two estimators of the linear terms
     ),
     "strings": replace(_FLOWS, data=partial(_keys_as, "str")),
     "categories": replace(_FLOWS, data=partial(_keys_as, "category")),

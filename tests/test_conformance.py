@@ -19,6 +19,7 @@ from tests.estimators.factors import conformance as factor_cases
 from tests.estimators.instruments import conformance as instrument_cases
 from tests.estimators.quantile import conformance as quantile_cases
 from tests.estimators.slopes import conformance as slope_cases
+from tests.estimators.smooth import conformance as smooth_cases
 from tests.estimators.spatial import conformance as spatial_cases
 from tests.support import panel
 
@@ -103,6 +104,9 @@ def cases():
         if Feature.QUANTILE in estimator.needs:
             yield from quantile_cases.cases(name)
             continue
+        if Feature.SMOOTH in estimator.needs:
+            yield from smooth_cases.cases(name)
+            continue
         if factor_cases.covers(estimator):
             yield from factor_cases.cases(name)
             continue
@@ -177,6 +181,9 @@ def assert_same(result, expected):
     for name in ("params", "bse", "variance_components", "rsquared", "fvalue"):
         assert_allclose(getattr(result, name), getattr(expected, name), 1e-7, err_msg=name)
     assert_allclose(result.hausman().statistic, expected.hausman().statistic, 1e-6)
+    if result.model.spec.smooths:
+        curves = [own.details.curve(bands=False) for own in (result, expected)]
+        assert_allclose(*curves, 1e-6, 1e-6)
 
 
 def test_row_order_and_the_callers_labels(case, data):

@@ -21,6 +21,7 @@ from multipanel.data.loadings import with_loading_effects
 from multipanel.data.mask import OUTSIDE_SUBSET, RowMask
 from multipanel.data.reciprocity import check_reciprocity, screen_flows
 from multipanel.data.sample import TRIALS, EffectRecipe, Outcome, Recipe, Sample
+from multipanel.data.smooth import SmoothRecipe, plan_smooth
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, Note, OptionError, check_choice
 from multipanel.formula import Effect, Grouping, ModelSpec, Variable, syntax
@@ -137,7 +138,8 @@ def build_sample(
         state, values = _learn_on_sample(
             spec, replace(evaluator, state={}, rows=layout.kept, repeats=repeats)
         )
-    absorbed = any(effect.intercept for effect in spec.fixed)
+    smooth = plan_smooth(spec, values)
+    absorbed = smooth is not None or any(effect.intercept for effect in spec.fixed)
     design, instruments = plan_regressors(
         spec,
         lambda products: plan_design(products, values, layout, spec.intercept, absorbed),
@@ -182,6 +184,7 @@ def build_sample(
             *described,
             choices=choices,
             instruments=instruments,
+            smooth=None if smooth is None else SmoothRecipe(smooth, _precision(smooth, workspace)),
         ),
         layout=layout,
         values=_place(design, values, layout, outcome),
@@ -191,6 +194,7 @@ def build_sample(
             _place(r.design, values, layout) if r.effect.slopes else None for r in recipes
         ),
         instruments=None if instruments is None else _place(instruments.design, values, layout),
+        smoothed=None if smooth is None else _place(smooth, values, layout),
         is_frequency=options.weights_type == "frequency",
         dropped=mask.dropped,
         notes=(*doubts, *mask.notes(), *remarks),

@@ -19,6 +19,7 @@ from multipanel.data.instruments import InstrumentRecipe
 from multipanel.data.keys import key_of_column
 from multipanel.data.layout import Factor, Layout, Levels
 from multipanel.data.panel import PanelIndex
+from multipanel.data.smooth import SmoothRecipe
 from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, Note, count_of
@@ -65,6 +66,7 @@ class Recipe:
     trials: str | float | None = None
     choices: Choices | None = None
     instruments: InstrumentRecipe | None = field(default=None, kw_only=True)
+    smooth: SmoothRecipe | None = field(default=None, kw_only=True)
 
     def __getstate__(self) -> dict[str, Any]:
         portable = {
@@ -104,6 +106,8 @@ class Sample:
     slopes: tuple[Floats | None, ...]
     instruments: Floats | None = field(default=None, kw_only=True)
     """The columns of the recipe's excluded instruments."""
+    smoothed: Floats | None = field(default=None, kw_only=True)
+    """The variables of s()."""
     is_frequency: bool
     dropped: Mapping[str, int]
     notes: tuple[Note, ...]

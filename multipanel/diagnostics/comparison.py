@@ -18,6 +18,7 @@ from multipanel.estimators.quantile.records import QuantileEstimate
 from multipanel.formula import Grouping
 from multipanel.inference.contrast import NAME, NULL, contrast_test
 from multipanel.inference.outcomes import TestResult
+from multipanel.results import curves
 from multipanel.results.quantiles import NO_HAUSMAN
 from multipanel.results.results import Results
 
@@ -43,6 +44,8 @@ def hausman(consistent: Results, efficient: Results) -> TestResult:
         )
     if any(isinstance(r._fit.estimate, QuantileEstimate) for r in (consistent, efficient)):
         return NO_HAUSMAN
+    if consistent.model.spec.smooths or efficient.model.spec.smooths:
+        return curves.NO_HAUSMAN
     if differ_by_leads_and_lags(consistent, efficient):
         return leads_and_lags_test(consistent, efficient)
     check_comparable(consistent, efficient)

@@ -14,6 +14,7 @@ from multipanel.estimators import (
     ratios,
     selection,
     slopes,
+    smooth,
     spatial,
 )
 
@@ -31,5 +32,6 @@ __all__ = [
     "ratios",
     "selection",
     "slopes",
+    "smooth",
     "spatial",
 ]

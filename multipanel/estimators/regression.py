@@ -13,7 +13,7 @@ from multipanel.errors import IdentificationError, Note, count_of
 from multipanel.estimators.estimate import Estimate, RowData, Statistics
 from multipanel.estimators.options import Options
 from multipanel.estimators.problem import Partialled, Problem
-from multipanel.formula import Effect, ModelSpec
+from multipanel.formula import Effect, ModelSpec, Product
 from multipanel.formula.readings import columns_in, outcome_readings
 from multipanel.inference.scores import Scores
 from multipanel.kernels import operations
@@ -160,10 +160,12 @@ def not_converged(iterations: int) -> Note:
 
 
 def lagged_outcomes(spec: ModelSpec) -> list[str]:
-    """The regressors and slopes that are built from the outcome of another period."""
+    """The terms that are built from the outcome of another period."""
+    slopes = [slope for effect in spec.effects for slope in effect.slopes]
+    smoothed = [Product((v,)) for smooth in spec.smooths for v in smooth.variables]
     return [
         product.name
-        for product in (*spec.regressors, *(s for effect in spec.effects for s in effect.slopes))
+        for product in (*spec.regressors, *slopes, *smoothed)
         for variable in product.variables
         if any(reading.is_shifted for reading in outcome_readings(spec.outcome, variable))
     ]
@@ -174,7 +176,8 @@ def dynamic_notes(sample: Sample, always: bool = False) -> tuple[Note, ...]:
     spec, time = sample.spec, sample.index.time
     if not (lagged := lagged_outcomes(spec)) or not (always or has_lasting_effects(sample)):
         return ()
-    suits_gmm = sample.recipe.family is None and not any(e.slopes for e in spec.effects)
+    is_linear = sample.recipe.family is None and not spec.smooths
+    suits_gmm = is_linear and not any(e.slopes for e in spec.effects)
     return (
         Note(
             f"{lagged[0]} is built from the outcome, so beside effects that last over {time} the "

@@ -14,6 +14,7 @@ from multipanel.errors import Note, OptionError, UnsupportedError, warn
 from multipanel.formula import Variable, syntax
 from multipanel.formula.readings import columns_in, outcome_readings
 from multipanel.formula.syntax import Call, Constant, Expression
+from multipanel.results import curves
 from multipanel.results.results import Results
 
 
@@ -91,6 +92,7 @@ def long_run(result: Results, *, alpha: float = 0.05) -> pd.DataFrame:
             "mp.long_run is for linear models, since another family's lagged outcome is not on the "
             "scale of its index. Iterate predict() instead."
         )
+    curves.refuse(result._fit, "mp.long_run", "Iterate predict() instead.")
     _check_offsets(result)
     params = result.params.to_numpy()
     known, feedback = ~np.isnan(params), _feedback(result)

@@ -225,6 +225,7 @@ class ModelSpec:
     def implied_means(self) -> tuple[Product, ...]:
         """The random slopes whose mean no other term stands for."""
         present = {*self.regressors, *(slope for effect in self.fixed for slope in effect.slopes)}
+        present |= {Product((v,)) for smooth in self.smooths for v in smooth.variables}
         slopes = (slope for effect in self.random for slope in effect.slopes)
         return tuple(slope for slope in dict.fromkeys(slopes) if slope not in present)
 

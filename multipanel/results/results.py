@@ -29,6 +29,7 @@ from multipanel.inference.outcomes import TestResult, TTestResult
 from multipanel.kernels.runtime import running
 from multipanel.results import (
     conditional,
+    curves,
     families,
     fitted_effects,
     influences,
@@ -66,6 +67,11 @@ def make_results(fit: Fit, request: Request) -> Results:
         fit, found, df_resid, tests = quantiles.infer(fit, request)
         hausman = dict.fromkeys((False, True), quantiles.NO_HAUSMAN)
         return Results(fit, request, found, df_resid, hausman, tests)
+    if fit.recipe.smooth is not None:
+        fit, found, df_resid = curves.infer(fit, request)
+        return Results(
+            fit, request, found, df_resid, dict.fromkeys((False, True), curves.NO_HAUSMAN)
+        )
     if isinstance(details := fit.estimate.details, FactorDetails):
         found = factor_covariance(fit, request, details)
         return Results(fit, request, found, fit.estimate.statistics.df_resid)
@@ -416,6 +422,7 @@ class Results:
             with running(self._fit.threads):
                 asked = constraint, contrast, detail
                 return unit_effects.infer_common(self._fit, self._request, rows, grouping, *asked)
+        curves.refuse(self._fit, "An effect's error", "Write the term as C(...).")
         spatial.refuse_effect_errors(self._fit)
         influences.refuse_influence(self._fit, "An effect's error")
         instrumental.refuse_instruments(self._fit, "An effect's error")
@@ -435,6 +442,8 @@ class Results:
             return selection.predict(self._fit, data, effects, which == "mean")
         if data is None and effects and (which == "mean" or self._fit.recipe.family is None):
             return self.fittedvalues
+        if self._fit.recipe.smooth is not None:
+            return curves.predict(self._fit, data, effects)
         if data is not None and spatial_prediction.has_reduced_form(self._fit):
             with running(self._fit.threads):
                 return spatial_prediction.predict_reduced(self._fit, data, effects)
@@ -453,6 +462,8 @@ class Results:
         >>> result.get_margeff().margeff.round(1).tolist()
         [0.2, -0.1]
         """
+        remedy = "details.curve(data) has the gradient, and params the linear terms' effects."
+        curves.refuse(self._fit, "get_margeff()", remedy)
         spatial.refuse_margins(self._fit)
         with running(self._fit.threads):
             return marginal_effects(self._fit, self._request, self._covariance, at, method, dummy)
@@ -460,7 +471,8 @@ class Results:
     def summary(self, alpha: float = 0.05) -> Summary:
         """The table of coefficients, the effects, the tests and every note."""
         tests = [self._overall_test(), *self._specification_tests()]
-        return summarize(self, self._fit, self._covariance, tests, alpha)
+        summary = summarize(self, self._fit, self._covariance, tests, alpha)
+        return curves.with_curve(summary, self.details, alpha)
 
     def plot(
         self,
@@ -474,7 +486,7 @@ class Results:
         alpha: float = 0.05,
         ax: Any = None,
     ) -> Any:
-        """A matplotlib figure, by default of the coefficients with their intervals.
+        """A matplotlib figure, by default of the ``"coefficients"``, or the ``"curve"`` of s().
 
         The other kinds are ``"residuals"``, ``"effects"``, ``"slopes"`` and ``"missing"``, of which
         the last three take a ``grouping``. ``keep``, ``drop``, ``order`` and ``labels`` are those

@@ -255,7 +255,7 @@ def test_dropping_singletons_leaves_slopes_and_errors(path):
         ("y ~ x + fe(i)", {}, {"variances": {}}, "belongs to method .*swar"),
         ("y ~ x + fe(i)", {}, {"method": "ols"}, r"cannot take fe\(\).*within"),
         ("y ~ x", {}, {"method": "swar"}, r"needs re\(\).*ols"),
-        ("y ~ s(x)", {}, {}, r"No method.*s\(\)"),
+        ("y ~ s(x) + cce(i, t)", {}, {}, r"No method.*s\(\)"),
     ],
 )
 def test_bad_input_names_the_cause(formula, change, options, message):

@@ -16,6 +16,7 @@ from multipanel.results.plots.coefficients import (
     draw_quantiles,
     spans_quantiles,
 )
+from multipanel.results.plots.curves import draw_curve
 from multipanel.results.plots.effects import draw_effects, draw_slopes
 from multipanel.results.plots.residuals import draw_residuals
 from multipanel.results.plots.view import View
@@ -34,6 +35,7 @@ def _coefficients(canvas: Canvas, result: Results, view: View) -> str:
 # Each draws one result and returns its caption.
 KINDS = {
     "coefficients": _coefficients,
+    "curve": draw_curve,
     "residuals": draw_residuals,
     "effects": draw_effects,
     "slopes": draw_slopes,
@@ -43,7 +45,7 @@ BY_GROUPING = ("effects", "slopes", "missing")
 
 
 def default_kind(result: Results) -> str:
-    return "coefficients"
+    return "curve" if result.model.spec.smooths else "coefficients"
 
 
 def draw_result(canvas: Canvas, result: Results, kind: str | None, view: View) -> str:

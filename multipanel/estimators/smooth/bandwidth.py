@@ -1,0 +1,198 @@
+"""The bandwidth that best predicts whole groups which the fit has not seen."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from multipanel.arrays import Floats, Ints, Mask
+from multipanel.effects import Stopping
+from multipanel.errors import Note
+from multipanel.estimators.smooth.cells import gather
+from multipanel.estimators.smooth.krylov import gmres
+from multipanel.estimators.smooth.partial import PartialFit
+from multipanel.estimators.smooth.precision import Precision
+from multipanel.estimators.smooth.setup import Setup
+from multipanel.estimators.smooth.smoothers import FixedPoint, Stage, total
+from multipanel.formula import Effect
+from multipanel.kernels import operations
+from multipanel.kernels.runtime import tick
+
+FOLDS = 5
+# The candidates are the rule of thumb times powers of RATIO, from LEAST_POWER on.
+RATIO = 2**0.25
+LEAST_POWER = -24
+WIDEST = 4.0
+PATIENCE = 2
+# The tails are left out of the score, since a few wild predictions there would decide it.
+TRIMMED = 0.01
+BUDGET_SHARE = 0.03
+ROUGH = Stopping(tol=1e-5)
+FOLD_TOL = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """``left_out`` names the groups of the folds. ``trials`` has bandwidths and then a score."""
+
+    bandwidth: Floats
+    left_out: str
+    trials: Floats
+    notes: tuple[Note, ...]
+
+
+def cross_validate(setup: Setup, precision: Precision, start: Floats) -> Choice:
+    """Walk from ``start``: with all the variables together, and then with each alone."""
+    search = _Search.of(setup, precision, start)
+    count = len(start)
+    best = np.zeros(count, int)
+    together, alone = np.ones(count, int), list(np.eye(count, dtype=int))
+    for direction in [together, *alone[: count * (count > 1)]]:
+        best = search.walk(best, 2 * direction, PATIENCE)
+    best = search.walk(best, together, 1)
+    trials = [(*search.bandwidth(np.array(p)), score) for p, score in sorted(search.scores.items())]
+    left_out = "rows" if search.left_out is None else f"levels of {search.left_out.grouping}"
+    return Choice(search.bandwidth(best), left_out, np.array(trials), tuple(search.notes(best)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Search:
+    """``outcome`` is net of the linear terms, and ``pilot`` is its curve at ``start``."""
+
+    setup: Setup
+    precision: Precision
+    start: Floats
+    outcome: Floats
+    pilot: Floats
+    weights: Floats
+    left_out: Effect | None
+    is_held: Mask
+    is_scored: Mask
+    scores: dict[tuple[int, ...], float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, setup: Setup, precision: Precision, start: Floats) -> _Search:
+        smoother = FixedPoint.of(setup.window(start), setup.x, precision)
+        fit = PartialFit.of(setup, smoother, precision)
+        outcome = (setup.values @ fit.factors)[:, None]
+        left_out = _least_varied(setup)
+        folds = _folds(setup, left_out, precision.absorb(outcome - fit.curve[:, None]).residuals)
+        is_held = folds[:, None] == np.flatnonzero(np.bincount(folds))
+        bounds = np.array([quantiles(c, setup.weights, (TRIMMED, 1 - TRIMMED)) for c in setup.x.T])
+        is_scored = np.asarray(((setup.x >= bounds[:, 0]) & (setup.x <= bounds[:, 1])).all(axis=1))
+        rough, weights = replace(precision, stopping=ROUGH), smoother.stage.weights * ~is_held
+        pilot = fit.curve[:, None]
+        return cls(setup, rough, start, outcome, pilot, weights, left_out, is_held, is_scored)
+
+    def bandwidth(self, powers: Ints) -> Floats:
+        return np.asarray(self.start * RATIO**powers)
+
+    def walk(self, origin: Ints, step: Ints, patience: int) -> Ints:
+        low, high = self.setup.limits
+        best = origin
+        for sign in (-1, 1):
+            powers, misses = origin + sign * step, 0
+            while misses < patience and powers.min() >= LEAST_POWER:
+                if sign > 0 and np.all((self.bandwidth(powers) > WIDEST * (high - low))[step > 0]):
+                    break
+                # A gain that is only rounding must not decide.
+                is_better = self.score(powers) < self.score(best) * (1 - 1e-9)
+                best, misses = (powers, 0) if is_better else (best, misses + 1)
+                powers = powers + sign * step
+        return best
+
+    def score(self, powers: Ints) -> float:
+        if (key := tuple(powers.tolist())) not in self.scores:
+            tick("choosing the bandwidth")
+            self.scores[key] = self._score(self.bandwidth(powers))
+        return self.scores[key]
+
+    def _score(self, bandwidth: Floats) -> float:
+        setup, pilot = self.setup, self.pilot[:, 0]
+        binned = gather(setup.window(bandwidth), setup.x, setup.weights, BUDGET_SHARE)
+        stage = Stage(binned, self.weights)
+        if not setup.links_all_windows(stage):
+            return math.inf
+        curves, converged = self._curves(stage)
+        if not converged:
+            return math.inf
+        constant = np.eye(1, len(stage.fits.terms)).repeat(len(curves), axis=0)
+        is_known = stage.fits.is_estimable(constant)[binned.term.codes][self.is_held]
+        spread, mean = np.ptp(pilot), np.average(pilot, weights=setup.weights)
+        predicted = binned.rows(curves)[self.is_held].clip(
+            pilot.min() - spread, pilot.max() + spread
+        )
+        predicted = np.where(self.is_scored, np.where(is_known, predicted, mean), pilot)
+        errors = self.outcome - predicted[:, None]
+        return float((errors.T @ self.precision.times(errors)).item() / setup.weights.sum())
+
+    def _curves(self, stage: Stage) -> tuple[Floats, bool]:
+        """The fixed point of each fold, in which the rows that are held out keep the pilot."""
+        binned, precision, is_used = stage.binned, self.precision, ~self.is_held
+        if not precision.terms:
+            return stage.smooth(binned.sums(self.weights * self.outcome)), True
+        shares = is_used * self.setup.weights[:, None]
+        shares /= shares.sum(axis=0)
+        means, direct = binned.sums(shares), precision.times(self.outcome - self.pilot) * is_used
+
+        def image_of(values: Floats) -> Floats:
+            carried = self.weights * values - precision.times(values * is_used) * is_used
+            return stage.smooth(binned.sums(carried))
+
+        def product(table: Floats) -> Floats:
+            image = table - image_of(binned.rows(table))
+            image[:, 0] += total(means, table)
+            return image
+
+        first = stage.smooth(binned.sums(self.weights * self.pilot + direct))
+        moved = binned.rows(first) - self.pilot
+        rhs = image_of(moved)
+        rhs[:, 0] -= (shares * moved).sum(axis=0)
+        # The gap to the solution is the residual over the smallest eigenvalue, which is small
+        # where the effects take most of x.
+        tol = FOLD_TOL * max(1 - max(self.setup.between_shares.values()), 0.01)
+        change, converged = gmres(product, rhs, stage.metric, tol, precision.stopping.maxiter)
+        return first + change, converged
+
+    def notes(self, best: Ints) -> Iterator[Note]:
+        if not math.isfinite(self.score(best)):
+            yield Note(
+                "No bandwidth could be cross-validated, so the rule of thumb stands. Give one in "
+                "bandwidth=."
+            )
+        elif best.min() <= LEAST_POWER:
+            yield Note(
+                "Cross-validation chose the smallest bandwidth that it tries. If rows with like x "
+                "share errors, add their re() term; if x has heavy tails, use its log or rank."
+            )
+
+
+def quantiles(values: Floats, weights: Floats, shares: tuple[float, ...]) -> Floats:
+    """The least values at which the weights add up to the shares."""
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order])
+    return np.asarray(values[order[reached.searchsorted((np.array(shares) - 1e-12) * reached[-1])]])
+
+
+def _least_varied(setup: Setup) -> Effect | None:
+    """The term within whose levels x varies least, or where it varies alike in all, the finest."""
+    terms, shares = setup.structure.terms, setup.between_shares
+    enough = [effect for effect, term in terms.items() if term.n_levels >= FOLDS]
+    enough = enough or [effect for effect in terms if shares[effect] > 0.5]
+    close = [e for e in enough if shares[e] >= max(shares[other] for other in enough) - 0.02]
+    return min(close, key=lambda e: (-terms[e].n_levels, e.grouping.sort_key), default=None)
+
+
+def _folds(setup: Setup, left_out: Effect | None, residuals: Floats) -> Ints:
+    """A scramble of the data decides, so that neither labels nor the order of rows do."""
+    mixed = np.sin(setup.standardised(setup.x) + 1).sum(axis=1)
+    mixed += np.cos(setup.standardised(residuals))[:, 0]
+    if left_out is None:
+        return np.asarray(mixed * 997 % 1 * FOLDS, np.int64)
+    term = setup.structure.terms[left_out]
+    means = operations.level_sums(term.codes, term.n_levels, mixed * setup.weights)
+    ranks = np.argsort(np.argsort(means / term.level_weights(setup.weights) * 997 % 1))
+    return np.asarray(ranks % FOLDS)[term.codes]
