@@ -7,6 +7,7 @@ from multipanel.errors import OptionError, check_choice
 from multipanel.estimators.instruments import titles
 from multipanel.estimators.instruments.gmm_core import VALID
 from multipanel.estimators.slopes.records import InstrumentedDetails
+from multipanel.formula.spatial import has_outcome_lag
 from multipanel.inference.outcomes import TestResult
 from multipanel.results.results import Results
 
@@ -87,6 +88,6 @@ def _first(result: Results, title: str, null: str) -> TestResult:
         return test
     spec = result.model.spec
     has_any = spec.instrumented or spec.lag_instruments or any(e.correlated for e in spec.random)
-    has_any = has_any or isinstance(result.details, InstrumentedDetails)
+    has_any = has_any or isinstance(result.details, InstrumentedDetails) or has_outcome_lag(spec)
     reason = f"this {result.method} fit has no such test" if has_any else NONE
     return TestResult(title.removesuffix(" of "), null, reason=reason)

@@ -15,7 +15,7 @@ from multipanel.estimators.spatial import terms
 from multipanel.estimators.spatial.filters import Filter
 from multipanel.estimators.spatial.operators import Geometry, Operator
 from multipanel.formula import syntax
-from multipanel.formula.readings import outcome_readings
+from multipanel.formula.readings import outcome_readings, readings
 from multipanel.formula.spatial import peel
 from multipanel.formula.syntax import Call
 from multipanel.kernels.runtime import running
@@ -68,7 +68,7 @@ def impacts(result: Results, *, alpha: float = 0.05) -> pd.DataFrame:
         values[at] += params[channel.place] * own
         gradients[at, :, channel.place] = own
         gradients[at][:, places] += params[channel.place] * slope
-    warn(_notes(result, noise))
+    warn([*_shared_columns(result, channels), *_notes(result, noise)])
     table = _table(result, values, gradients[..., ~np.isnan(params)], alpha)
     return table.set_axis(pd.Index([names[own] for own in regressors], dtype=object, name="term"))
 
@@ -159,6 +159,26 @@ def _place_among(operator: Operator, known: list[Operator]) -> int:
             return at
     known.append(operator)
     return len(known) - 1
+
+
+def _shared_columns(result: Results, channels: list[Channel]) -> Iterator[Note]:
+    """Each row holds the others fixed, which x cannot do with I(x**2). Its lags can stay fixed."""
+    columns = {column.name: column for column in result._fit.recipe.design.columns}
+    seen: dict[tuple[str, int], tuple[list[object], str]] = {}
+    for channel in channels:
+        pieces = [piece for piece, _ in columns[result.params.index[channel.place]].parts]
+        inner = [peel(piece.variable.expression)[1] for piece in pieces]
+        for reading in (reading for own in inner for reading in readings(own)):
+            if reading.across:
+                continue
+            term, name = seen.setdefault((reading.column, reading.lag), ([*inner], channel.name))
+            if term != inner:
+                yield Note(
+                    f"{name} and {channel.name} both depend on {reading.column}, but each row of "
+                    f"the impacts holds the other terms fixed. For the effect of {reading.column} "
+                    "itself, take differences of predict()."
+                )
+                return
 
 
 def _notes(result: Results, noise: float) -> Iterator[Note]:

@@ -76,8 +76,8 @@ def make_results(fit: Fit, request: Request) -> Results:
         found = factor_covariance(fit, request, details)
         return Results(fit, request, found, fit.estimate.statistics.df_resid)
     if isinstance(fit.estimate.rows, SpatialRows):
-        found = spatial.spatial_covariance(fit, request, fit.estimate.rows)
-        return Results(fit, request, found, fit.estimate.statistics.df_resid)
+        found, tests = spatial.spatial_covariance(fit, request, fit.estimate.rows)
+        return Results(fit, request, found, fit.estimate.statistics.df_resid, _first_tests=tests)
     spatial.refuse_information(request)
     if isinstance(fit.estimate.rows, DynamicRows):
         fit, found, tests = DynamicInference.of(fit, request).report()

@@ -2,29 +2,85 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import cholesky
 
 from multipanel.arrays import Floats
-from multipanel.errors import IdentificationError, Note, OptionError, UnsupportedError
+from multipanel.errors import IdentificationError, OptionError, UnsupportedError
+from multipanel.estimators.instruments import titles
+from multipanel.estimators.instruments.contrasts import TestedMoments
 from multipanel.estimators.least_squares import Magnitudes, least_squares, qr_triangle
 from multipanel.estimators.spatial.instrumental import excluded_instruments, exogenous, regress
 from multipanel.estimators.spatial.likelihood import expected_covariance
 from multipanel.estimators.spatial.records import SpatialOptions, SpatialRows
+from multipanel.estimators.spatial.relevance import Relevance
 from multipanel.estimators.spatial.scores import Equations, Stage
 from multipanel.formula.spatial import has_outcome_lag
 from multipanel.inference import contrast
 from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, chi2_result
+from multipanel.inference.scores import Scores
 from multipanel.kernels import operations
 from multipanel.results import influences
 from multipanel.results.fit import Fit
+from multipanel.results.moment_tests import moment_test
 from multipanel.results.request import Request
 
 
-def spatial_covariance(fit: Fit, request: Request, rows: SpatialRows) -> Covariance:
+def spatial_covariance(
+    fit: Fit, request: Request, rows: SpatialRows
+) -> tuple[Covariance, tuple[TestResult, ...]]:
+    """With the instruments' tests. Where a robust one has no statistic, the classical warns."""
+    covariance, tests = _covariance(fit, request, rows), rows.tests
+    if request.kind != "nonrobust" and rows.relevance is not None:
+        tests = tuple(_robust_tests(fit, request, rows, rows.relevance))
+    stages = {
+        test.name.removeprefix(titles.FIRST_STAGE): test
+        for test in (*rows.tests, *tests)
+        if test.applies and test.name.startswith(titles.FIRST_STAGE)
+    }
+    notes = influences.weak(list(stages), list(stages.values()))
+    return replace(covariance, notes=(*covariance.notes, *notes)), tests
+
+
+def _robust_tests(
+    fit: Fit, request: Request, rows: SpatialRows, relevance: Relevance
+) -> Iterator[TestResult]:
+    estimate = fit.estimate
+    covariances = influences.influence_covariances(fit, request, rows.scores)
+    for own in relevance.regressions:
+        places, nobs = list(range(len(own.params))), estimate.statistics.nobs
+        scores = Scores(relevance.weighted, relevance.net @ own.residual, own.regressors.T)
+        regression = replace(
+            covariances.estimate,
+            names=tuple(map(str, places)),
+            params=own.params,
+            root=np.eye(len(places)),
+            statistics=replace(
+                covariances.estimate.statistics,
+                n_slopes=len(places),
+                ssr=own.ssr,
+                variance=own.ssr / nobs,
+            ),
+            rows=replace(rows, scores=scores, estimated=places),
+        )
+        tested = places[-own.count :]
+        yield influences.auxiliary_test(covariances, regression, tested, own.name, own.null)[0]
+    sargan = rows.tests[-1]
+    if not sargan.applies:
+        yield from (sargan, replace(sargan, name=titles.HANSEN))
+        return
+    caution = "The Sargan statistic is not robust, unlike the fit's covariance."
+    yield replace(sargan, notes=(caution,))
+    scores = Scores(relevance.weighted, relevance.net @ relevance.residual, relevance.spare.T)
+    moments = TestedMoments.of(scores, estimate.variances["residual"])
+    yield moment_test(covariances, moments, titles.HANSEN, sargan.null)
+
+
+def _covariance(fit: Fit, request: Request, rows: SpatialRows) -> Covariance:
     form, estimate = request.keywords.get("form"), fit.estimate
     is_likelihood = fit.method == "ml"
     if form is not None and not (is_likelihood and form in ("observed", "expected")):
@@ -38,9 +94,7 @@ def spatial_covariance(fit: Fit, request: Request, rows: SpatialRows) -> Covaria
                 "rests on the errors' covariance being the model's. For robust errors, use "
                 "method='2sls' without serr(); cov_type='conley' allows for spatial correlation."
             )
-        covariance = influences.influence_covariance(fit, request, rows.influence)[0]
-        note = Note("The first-stage F and Sargan tests assume the model's own covariance.", True)
-        return replace(covariance, notes=covariance.notes + (note,) * bool(estimate.tests))
+        return influences.influence_covariance(fit, request, rows.influence)[0]
     assert estimate.statistics.variance is not None and isinstance(fit.options, SpatialOptions)
     classical = Covariance.classical(estimate.root, estimate.statistics.variance, None)
     if not is_likelihood:

@@ -22,6 +22,8 @@ MOST_ENTRIES = 2e7
 SMALL_BLOCK, DENSE_BLOCK = 200, 4_000
 # Bounds on the work of a band factorisation. Maps, whose bands are thin, need far less than that.
 MOST_WORK, MOST_WORK_OF_MAPS = 1e9, 1e11
+# With more coefficients than this, one inverse of a small block beats a factorisation for each.
+FEW_FAMILIES, INVERTED_BLOCK = 4, 1_000
 COMPLEX_STEP = 1e-20
 MARGIN = 1e-4
 
@@ -153,6 +155,12 @@ class Filter:
         if self._eigenvalues is not None:
             ratios = self._eigenvalues / (1 - values[0] * self._eigenvalues)
             return [Trace(len(self.grid) * float(ratios.real.sum()))]
+        if len(self._families) > FEW_FAMILIES and (size := self.grid.shape[1]) <= INVERTED_BLOCK:
+            inverse = self._factorise(values).solve(np.eye(size))
+            return [
+                Trace(len(self.grid) * float(own.data @ inverse[own.col, own.row]))
+                for own in self._entries
+            ]
         found = np.zeros(len(values))
         for family in self._families:
             factor = self._factorise(
@@ -165,6 +173,11 @@ class Filter:
                 is_whole = len(family) == 1 or mask is None
                 found[k] = shares.sum() if is_whole else shares @ np.asarray(mask)[self.grid[0]]
         return [Trace(float(value)) for value in found]
+
+    @cached_property
+    def _entries(self) -> list[Any]:
+        assert self._matrices is not None
+        return [sparse.coo_array(matrix) for matrix in self._matrices]
 
     @cached_property
     def _families(self) -> list[list[int]]:
@@ -186,11 +199,12 @@ class Filter:
         return Probes(random_signs(ranks, len(ranks), 1), False)
 
     def _factorise(self, values: Any) -> Any:
-        assert self._matrices is not None
         tick("factoring the spatial weights")
-        matrix = sparse.eye_array(self.grid.shape[1], format="csc")
-        for value, own in zip(values, self._matrices, strict=True):
-            matrix = matrix - value * own
+        size, entries = self.grid.shape[1], self._entries
+        parts = [(np.ones(size), np.arange(size), np.arange(size))]
+        parts += [(-c * own.data, own.row, own.col) for c, own in zip(values, entries, strict=True)]
+        data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        matrix = sparse.csc_array((data, (rows, columns)), (size, size))
         options = {"SymmetricMode": True}
         return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options=options)
 

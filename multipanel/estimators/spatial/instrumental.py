@@ -11,16 +11,16 @@ from multipanel.arrays import Floats
 from multipanel.errors import IdentificationError, Note, UnsupportedError
 from multipanel.estimators.instrumented import side_by_side
 from multipanel.estimators.instruments import gmm_core
-from multipanel.estimators.instruments.titles import FIRST_STAGE, SARGAN, WEAK
-from multipanel.estimators.least_squares import Magnitudes, least_squares, qr_triangle
+from multipanel.estimators.instruments.titles import SARGAN
+from multipanel.estimators.least_squares import Magnitudes, least_squares
 from multipanel.estimators.spatial.likelihood import maximise, search_notes
 from multipanel.estimators.spatial.model import SpatialModel
 from multipanel.estimators.spatial.moments import Components, Moments
 from multipanel.estimators.spatial.operators import Operator
 from multipanel.estimators.spatial.records import Found, MomentOptions, simulation_note
+from multipanel.estimators.spatial.relevance import Auxiliary, Relevance, auxiliaries
 from multipanel.estimators.spatial.scores import Equations, Stage
 from multipanel.estimators.spatial.search import Root, observed_covariance
-from multipanel.inference.outcomes import TestResult, f_result
 
 
 def exogenous(model: SpatialModel) -> list[int]:
@@ -50,7 +50,8 @@ class Pass:
     fit: gmm_core.GmmFit
     influence: Floats
     ssr: float
-    first_stages: tuple[TestResult, ...]
+    regressions: tuple[Auxiliary, ...]
+    relevance: Relevance | None
 
     @property
     def factors(self) -> Floats:
@@ -79,19 +80,24 @@ def regress(stage: Stage, excluded: Floats) -> Pass:
     fit = gmm_core.solve(cross[:, :-1], cross[:, -1], weight, names[: width - 1], lengths)
     left = triangle[:, :width] @ np.append(-fit.params, 1.0)
     influence = solution.residuals[:, kept] @ (screened.whiten @ fit.influence.T)
-    df, tests = (len(kept) - len(included), model.n_rows - model.rank - len(kept)), []
     for k in sorted(set(range(width - 1)) - set(included)):
         unexplained = np.square(triangle[:, k] - basis @ cross[:, k]).sum()
-        if df[1] <= 0 or unexplained <= 1e-14 * lengths[k] ** 2:
+        if model.n_rows <= model.rank + len(kept) or unexplained <= 1e-14 * lengths[k] ** 2:
             raise IdentificationError(
                 f"The instruments fit {names[k]} exactly, so they do not remove its endogeneity. "
                 "Use method='ml', or fewer regressors."
             )
-        own = qr_triangle(triangle[:, [*included, k]], None, None)[-1, -1] ** 2
-        statistic = (own - unexplained) / df[0] / (unexplained / df[1])
-        null = f"the instruments do not move {names[k]}"
-        tests.append(f_result(FIRST_STAGE + names[k], null, statistic, df))
-    return Pass(fit, influence, float(left @ left), tuple(tests))
+    regressions, relevance = tuple(auxiliaries(triangle, names[: width - 1], kept)), None
+    if regressions and not model.errors:
+        unused = np.linalg.qr(cross[:, :-1], mode="complete")[0][:, width - 1 :]
+        relevance = Relevance(
+            regressions,
+            weighted=solution.residuals,
+            net=raw - stage.fixed_part(solution) if model.random else solution.residuals,
+            spare=np.eye(raw.shape[1])[:, kept] @ screened.whiten @ unused,
+            residual=np.pad(np.append(-fit.params, 1.0), (0, excluded.shape[1])),
+        )
+    return Pass(fit, influence, float(left @ left), regressions, relevance)
 
 
 def best_instruments(stage: Stage, first: Pass) -> Floats:
@@ -187,7 +193,7 @@ def fit_moments(model: SpatialModel, options: MomentOptions) -> Found:
     return replace(
         found,
         converged=found.converged and method.root.converged,
-        notes=found.notes + notes,
+        notes=notes,
         iterations=method.root.iterations,
         simulation_error=method.noise,
     )
@@ -218,20 +224,22 @@ def _joint_covariance(
 
 
 def _found(stage: Stage, final: Pass, lam: Floats, covariance: Floats, variance: float) -> Found:
-    tests = final.first_stages
-    notes = tuple(
-        Note(
-            f"The instruments of {test.name.removeprefix(FIRST_STAGE)} are weak: its first-stage "
-            f"F is {test.statistic:.3g}, below {WEAK}. The estimates may be biased, and their "
-            "tests unreliable."
-        )
-        for test in tests
-        if test.statistic < WEAK
-    )
+    model = stage.equations.model
+    tests = tuple(own.classical(model.n_rows - model.rank) for own in final.regressions)
     if tests:
         tests += (final.fit.overidentification(SARGAN, variance),)
     params, influence = np.append(final.fit.params, lam), None if len(lam) else final.influence
-    return Found(params, covariance, stage, variance, True, notes, influence=influence, tests=tests)
+    return Found(
+        params,
+        covariance,
+        stage,
+        variance,
+        True,
+        (),
+        influence=influence,
+        tests=tests,
+        relevance=final.relevance,
+    )
 
 
 def _negative(model: SpatialModel, parts: Components) -> Iterator[Note]:

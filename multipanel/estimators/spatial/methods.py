@@ -119,6 +119,8 @@ def _estimate(sample: Sample, reading: Reading, found: Found) -> Estimate:
             found.params[model.n_regressors :], np.log1p(stage.ratios * stage.equations.sizes)
         ),
         order=order,
+        tests=found.tests,
+        relevance=found.relevance,
     )
     within = base.statistics.ssr / (1 - base.statistics.rsquared_within)
     solved = stage.gls.converged and stage.traced.converged
@@ -151,7 +153,6 @@ def _estimate(sample: Sample, reading: Reading, found: Found) -> Estimate:
         details=SpatialDetails(found.iterations, found.simulation_error, reading.by),
         likelihood=Likelihood(found.log_likelihood, len(order) + model.rank + len(variances)),
         facts=tuple(_facts(sample, found)),
-        tests=found.tests,
     )
 
 

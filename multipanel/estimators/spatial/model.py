@@ -97,7 +97,7 @@ def read_model(
 ) -> Reading:
     """``tested`` are further operators that the geometry must suit."""
     spec, workspace = sample.spec, sample.workspace("A spatial fit")
-    rows, variables = sample.layout.source_rows(), terms.outcome_lags(sample.recipe)
+    rows, variables = sample.layout.source_rows(), terms.outcome_lags(sample.recipe, True)
     _refuse_hidden_lags(sample)
     lags = [
         Parameter(

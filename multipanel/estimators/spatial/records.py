@@ -13,6 +13,7 @@ from multipanel.errors import Note, OptionError, check_choice
 from multipanel.estimators.estimate import RowData
 from multipanel.estimators.options import Options
 from multipanel.estimators.spatial.model import SpatialModel
+from multipanel.estimators.spatial.relevance import Relevance
 from multipanel.estimators.spatial.scores import Stage
 from multipanel.formula import Grouping, parse_groupings
 from multipanel.inference.outcomes import TestResult
@@ -63,6 +64,7 @@ class Found:
     variance_errors: Floats | None = None
     influence: Floats | None = None
     tests: tuple[TestResult, ...] = ()
+    relevance: Relevance | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,11 +78,16 @@ class SpatialDetails:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SpatialRows(RowData):
-    """``point`` is that of ``Equations``, and ``order`` takes the model's names to the printed."""
+    """``point`` is that of ``Equations``, and ``order`` takes the model's names to the printed.
+
+    ``tests`` are those of the instruments, under the model's own covariance.
+    """
 
     model: SpatialModel
     point: Floats
     order: list[int]
+    tests: tuple[TestResult, ...]
+    relevance: Relevance | None
 
 
 def simulation_note(share: float) -> Iterator[Note]:

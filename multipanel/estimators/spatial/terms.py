@@ -29,8 +29,12 @@ class Parameter:
     column: int | None = None
 
 
-def outcome_lags(recipe: Recipe) -> dict[int, Variable]:
-    """The regressors that are lags of the outcome, by place. Other uses of one are refused."""
+def outcome_lags(recipe: Recipe, is_fitting: bool = False) -> dict[int, Variable]:
+    """The regressors that are lags of the outcome, by place. Other uses of one are refused.
+
+    Inside ``[x ~ z]`` those can be fitted, though the model then has no reduced form.
+    """
+    brackets = recipe.instruments if is_fitting else None
     spec, found = recipe.spec, {}
     for at, column in enumerate(recipe.design.columns):
         for piece, _ in column.parts:
@@ -38,7 +42,7 @@ def outcome_lags(recipe: Recipe) -> dict[int, Variable]:
                 is_plain = peel(piece.variable.expression)[1] == spec.outcome.expression
                 if is_plain and len(column.parts) == 1:
                     found[at] = piece.variable
-                else:
+                elif brackets is None or at < brackets.n_exogenous:
                     raise not_linear(column.name, spec)
     return found
 
@@ -47,7 +51,7 @@ def not_linear(name: str, spec: ModelSpec) -> UnsupportedError:
     return UnsupportedError(
         f"{name} holds the neighbours' outcome, but is no plain spatial lag of it. Write "
         f"slag({spec.outcome}) as a term of its own; spatial_by= lets its coefficient vary. Any "
-        "other function of it can be fitted inside [x ~ z]."
+        "other function of it can be fitted inside [x ~ z], but without impacts or predictions."
     )
 
 

@@ -1,6 +1,7 @@
 """The spatial estimators against their dense twins."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -343,3 +344,28 @@ def test_an_estimate_at_the_edge_says_so():
 def test_a_fit_that_stops_early_says_so():
     with pytest.warns(mp.MultipanelWarning, match="did not converge"):
         assert not fit("slag(y, Wo) + re(i:j)", flows(), maxiter=1).converged
+
+
+def test_a_lag_coefficient_for_each_origin_maximises_the_likelihood():
+    data = flows()
+    result, w = fit("slag(y, Wo)", data, spatial_by="i"), dense_weights(data, "i")
+    x = np.column_stack([np.ones(len(w)), data.x, data.z])
+
+    def likelihood(rho):
+        a = np.eye(len(w)) - rho[data.i, None] * w
+        ssr = np.linalg.lstsq(x, a @ data.y)[1][0]
+        return np.linalg.slogdet(a)[1] - len(w) / 2 * np.log(ssr)
+
+    rho = result.params.to_numpy()[3:]
+    scores = [(likelihood(rho + h) - likelihood(rho - h)) / 2e-5 for h in 1e-5 * np.eye(6)]
+    assert_allclose(scores, 0, atol=1e-5)
+
+
+def test_impacts_say_when_terms_share_a_column():
+    data = flows("complete")
+    for terms in ("I(x**2)", "x:z", "slag(I(x**2), Wo)"):
+        with pytest.warns(mp.MultipanelWarning, match="both depend on x"):
+            mp.impacts(fit(f"slag(y, Wo) + {terms}", data))
+    result = fit("slag(y, Wo) + slag(x, Wo) + lag(x) + rev(x) + C(j)", data)
+    with warnings.catch_warnings(action="error"):
+        mp.impacts(result)
