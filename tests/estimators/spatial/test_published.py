@@ -19,6 +19,19 @@ KINDS = {
     "SARMA": "joint",
 }
 
+# spatialreg 1.2-6 takes its sum of squares as a difference. With state dummies, that leaves noise
+# of 2e-7 in the log-likelihood, in which the search stops at any tolerance. These are its figures
+# on the columns less their state means: sacsarlm(y ~ 0 + ..., control = list(pre_eig1 =,
+# pre_eig2 =, opt_control = list(rel.tol = 1e-14, sing.tol = 1e-20))).
+SARAR = {
+    LAG: 0.0885760242482617,
+    "serr": 0.455311619689825,
+    "log(pcap)": -0.0103496536533102,
+    "log(pc)": 0.190578091830169,
+    "log(emp)": 0.755237212318824,
+    "unemp": -0.00306128369611446,
+}
+
 
 def fit(formula, **options):
     weights = mp.Weights(real_data("produc_w.csv"), on="state")
@@ -50,12 +63,12 @@ def test_reference(case):
         phi = (17 * result.variance_components["state"] / result.scale + 1) ** -0.5
         assert_allclose(phi, coefficients.pop("phi"), rtol)
     if case["id"] == "sp_produc_sarar_fe":
-        # spatialreg stops early here, which moves one small slope by 1.1e-4 of itself.
+        # The stored point is not the maximum, and its log(pcap) is 1.09e-4 of itself away.
         theirs, slopes = dense_sarar(coefficients["rho"], coefficients["lambda"])
-        assert_allclose(slopes[0], coefficients["log(pcap)"], 1e-7)
-        ours, slopes = dense_sarar(result.params[LAG], result.params["serr"])
-        assert ours > theirs
-        coefficients["log(pcap)"] = slopes[0]
+        assert_allclose(slopes[0], coefficients.pop("log(pcap)"), 1e-7)
+        assert dense_sarar(result.params[LAG], result.params["serr"])[0] > theirs + 1e-8
+        assert_allclose(result.params[list(SARAR)], list(SARAR.values()), 1e-7)
+        assert_allclose(result.llf, 1638.30232106633, 1e-13)
     for name, value in coefficients.items():
         assert_allclose(result.params[NAMES.get(name, name)], value, rtol, err_msg=name)
     for name, value in expected.get("se", {}).get("iid", {}).items():
