@@ -72,6 +72,11 @@ class Links:
         lagged *= self.scale[:, None]
         return lagged
 
+    def absent_neighbours(self) -> Ints:
+        """The labels that no row has, though they neighbour one that some row has."""
+        is_present = np.bincount(self.labels, minlength=self.weights._matrix.shape[0]) > 0
+        return np.flatnonzero((is_present @ abs(self.weights._matrix) > 0) & ~is_present)
+
     def sum_of_squares(self) -> float:
         """tr(W'W)."""
         return float(
@@ -196,6 +201,11 @@ def island_note(count: int, on: tuple[str, ...]) -> Note:
     return Note(
         f"Islands: {count_of(count, 'row')} with no neighbour{along} got a spatial lag of 0."
     )
+
+
+def lacking_neighbours(count: int, on: tuple[str, ...]) -> str:
+    owner = f" of {':'.join(on)}" if on else ""
+    return f"lack {count_of(count, 'label')}{owner} that the weights name as neighbours"
 
 
 def _label_columns(weights: Weights, workspace: Workspace) -> tuple[str, ...]:

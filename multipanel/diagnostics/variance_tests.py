@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from multipanel.arrays import Floats
+from multipanel.data.weights import find_weights
 from multipanel.diagnostics.comparison import check_comparable
 from multipanel.diagnostics.null_model import NotApplicable, Study, with_notes
 from multipanel.effects.absorber import evaluate
@@ -26,7 +27,9 @@ from multipanel.estimators.mixed.variances import root_of
 from multipanel.estimators.mixed.working import Working
 from multipanel.estimators.options import Options, check_count
 from multipanel.estimators.selection.records import SelectionDetails
+from multipanel.estimators.spatial.records import SpatialOptions
 from multipanel.formula import Effect, parse_groupings
+from multipanel.formula.spatial import weights_names
 from multipanel.inference.outcomes import TestResult, chi2_result
 from multipanel.kernels.runtime import running
 from multipanel.results.results import Results
@@ -227,7 +230,8 @@ def _compare_fits(one: Results, other: Results, kind: str) -> TestResult:
         "neither model is nested in the other": not count
         or not _has_fixed_part_of(full, small)
         or not _has_random_part_of(full, small)
-        or not _has_selection_of(full, small),
+        or not _has_selection_of(full, small)
+        or not _has_spatial_part_of(full, small),
         "REML likelihoods compare only with each other, and at the same regressors and fe() terms; "
         "fit both with method='ml'": (low.is_restricted or high.is_restricted)
         and not (_has_fixed_part_of(small, full) and low.is_restricted == high.is_restricted),
@@ -268,6 +272,25 @@ def _has_random_part_of(full: Results, small: Results) -> bool:
     )
 
 
+def _has_spatial_part_of(full: Results, small: Results) -> bool:
+    """Equal terms make equal models only under the same weights and options."""
+    spec, outer, inner = small.model.spec, full._fit.options, small._fit.options
+    given = [result._fit.recipe.index.spatial for result in (full, small)]
+    for name in weights_names(spec):
+        if name not in weights_names(full.model.spec):
+            return False
+        if not find_weights(given[0], name)._equals(find_weights(given[1], name)):
+            return False
+    if not (isinstance(outer, SpatialOptions) and isinstance(inner, SpatialOptions)):
+        return True
+    if spec.spatial_errors and spec.random and inner.re_position != outer.re_position:
+        return False
+    if inner.spatial_by is None:
+        return True
+    coarse = parse_groupings(inner.spatial_by)[0]
+    return outer.spatial_by is not None and parse_groupings(outer.spatial_by)[0].refines(coarse)
+
+
 def _has_selection_of(full: Results, small: Results) -> bool:
     """The selection equation is a part of the likelihood, as are its link and the copula."""
     if not all(isinstance(result.details, SelectionDetails) for result in (full, small)):
@@ -287,10 +310,12 @@ def _has_fixed_part_of(full: Results, small: Results) -> bool:
     inner, outer = small.model.spec, full.model.spec
     slopes = {*outer.regressors, *outer.implied_means, *(s for e in outer.fixed for s in e.slopes)}
     has_constant = [result._fit.estimate.statistics.has_constant for result in (small, full)]
+    is_spatial = isinstance(small._fit.options, SpatialOptions)
+    added = set() if is_spatial else set(small.params.index) - set(small.model.exog_names)
     return (
         inner.offsets == outer.offsets
         and has_constant[0] <= has_constant[1]
-        and set(small.params.index) - set(small.model.exog_names) <= set(full.params.index)
+        and added <= set(full.params.index)
         and {*inner.regressors, *inner.implied_means} <= slopes
         and all(
             any(

@@ -15,6 +15,17 @@ def weights_name(call: Call) -> str | None:
     return last.name if len(call.arguments) > 1 and isinstance(last, Name) else None
 
 
+def weights_names(spec: ModelSpec) -> set[str | None]:
+    """Those of all the model's spatial terms."""
+    return {term.weights for term in spec.spatial_errors} | {
+        others[0].name if others and isinstance(others[0], Name) else None
+        for variable in spec.variables()
+        for reading in readings(variable.expression)
+        for function, others in reading.across
+        if function == "slag"
+    }
+
+
 def peel(expression: Expression) -> tuple[list[Call], Expression]:
     """The slag() calls around an expression, outermost first, and what they hold."""
     calls = []

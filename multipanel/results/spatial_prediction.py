@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,14 +12,14 @@ import pandas as pd
 from multipanel.arrays import Floats, Ints, Mask
 from multipanel.data import keys
 from multipanel.data.design import Design
-from multipanel.data.links import island_note
+from multipanel.data.links import island_note, lacking_neighbours
 from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, Note, UnsupportedError, count_of, warn
 from multipanel.estimators.spatial import terms
 from multipanel.estimators.spatial.filters import ErrorFilter, Filter
 from multipanel.estimators.spatial.operators import Geometry, Operator
-from multipanel.estimators.spatial.records import SpatialDetails
+from multipanel.estimators.spatial.records import SpatialDetails, SpatialRows
 from multipanel.formula.spatial import has_outcome_lag, peel, weights_name
 from multipanel.results import prediction
 from multipanel.results.fit import Fit
@@ -113,5 +113,22 @@ def _system(
     for links in (operator.chain[0] for _, operator in named):
         if count := int(np.count_nonzero(links.scale == 0)):
             warn([island_note(count, links.on)])
+    warn(list(dict.fromkeys(_lost_neighbours(fit, [operator for _, operator in named]))))
     operators, places = coefficients_of(fit, named, workspace, rows)
     return Filter(operators, Geometry.of(operators, workspace, rows)), fit.estimate.params[places]
+
+
+def _lost_neighbours(fit: Fit, operators: list[Operator]) -> Iterator[Note]:
+    """Those that the fit lacked as well are no news."""
+    rows = fit.estimate.rows
+    fitted = rows.model.lags + rows.model.errors if isinstance(rows, SpatialRows) else ()
+    for links in (links for operator in operators for links in operator.chain):
+        absent = links.absent_neighbours()
+        for old in (old for own in fitted for old in own.operator.chain):
+            if old.weights is links.weights:
+                absent = np.setdiff1d(absent, old.absent_neighbours())
+        if len(absent):
+            yield Note(
+                f"The new rows {lacking_neighbours(len(absent), links.on)}, so the predictions "
+                "leave out their influence. Predict for all places together, and select afterwards."
+            )

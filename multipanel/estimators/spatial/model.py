@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from multipanel.arrays import Floats, Mask
-from multipanel.data.links import island_note
+from multipanel.data.links import island_note, lacking_neighbours
 from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Stopping, Term
 from multipanel.errors import IdentificationError, Note, OptionError, UnsupportedError, count_of
@@ -275,6 +275,12 @@ def _link_notes(sample: Sample, lags: list[Parameter], errors: list[Parameter]) 
                     "only where the index columns other than those of on= agree: check index=."
                 )
             yield island_note(count, links.on)
+    for links in (links for lag in lags for links in lag.operator.chain):
+        if count := len(links.absent_neighbours()):
+            yield Note(
+                f"The rows of the fit {lacking_neighbours(count, links.on)}. If those are only "
+                "unobserved, the lag's coefficient is biased."
+            )
     unit, time = sample.index.unit, sample.index.time
     if lags and unit is not None and time is not None:
         n_cells = sample.factor(unit).n_levels * sample.factor(Grouping((time,))).n_levels

@@ -12,6 +12,7 @@ import multipanel as mp
 from multipanel.estimators.spatial import filters, probes
 from tests.estimators.spatial.twins import (
     DESIGNS,
+    LINKS,
     WEIGHTS,
     Dense,
     dense_weights,
@@ -322,6 +323,46 @@ def test_likelihood_ratio():
     test = mp.diagnostics.lr(full, small)
     assert (test.df, test.statistic) == (1, pytest.approx(2 * (full.llf - small.llf)))
     assert mp.diagnostics.lr(fit("slag(y, Wo)", data), fit("1", data)).df == 1
+
+
+def test_likelihood_ratio_needs_the_same_weights_and_options():
+    data = flows()
+    swapped = {"Wo": WEIGHTS["Wd"], "Wd": WEIGHTS["Wo"]}
+    for terms, options in [
+        ("slag(y, Wo)", {"spatial": swapped}),
+        ("slag(x, Wo)", {"spatial": swapped}),
+        ("serr(Wd)", {"spatial": swapped}),
+        ("serr(Wd) + re(i:j)", {"re_position": "outside"}),
+    ]:
+        full = fit(f"{terms} + w", data)
+        assert mp.diagnostics.lr(full, fit(terms, data)).df == 1
+        assert "nested" in mp.diagnostics.lr(full, fit(terms, data, **options)).reason
+    for term in ("slag(y, Wo)", "serr(Wd)"):
+        by_period = fit(term, data, spatial_by="t")
+        assert mp.diagnostics.lr(by_period, fit(term, data)).df == 3
+        assert "nested" in mp.diagnostics.lr(by_period, fit(term, data, spatial_by="i")).reason
+
+
+def test_a_prediction_says_when_it_lacks_neighbours():
+    data = flows("complete")
+    result, short = fit("slag(y, Wo)", data), fit("slag(y, Wo)", data.query("i > 0"))
+    with pytest.warns(mp.MultipanelWarning, match="lack 1 label of i"):
+        result.predict(data.query("i > 0"))
+    assert "lack 1 label of i" in " ".join(short.notes)
+    with warnings.catch_warnings(action="error"):
+        result.predict(data.query("t == 1"))
+        short.predict(data.query("i > 0"))
+
+
+def test_aggregate_lags_on_the_full_grid():
+    data = flows()
+    full = mp.complete(data, ["i", "j", "t"])
+    for name in "xy":
+        full[f"{name}_total"] = full.groupby(["i", "t"])[name].transform("sum")
+        totals = data.pivot_table(name, "i", "t", "sum").to_numpy()
+        data[f"{name}_lag"] = (LINKS["i"] @ totals / LINKS["i"].sum(1)[:, None])[data.i, data.t]
+    found = fit("[slag(y_total, Wo) ~ slag(x_total, Wo)]", full)
+    assert_allclose(found.params, fit("[y_lag ~ x_lag]", data).params, 1e-9)
 
 
 def test_equal_weights_are_not_identified_beside_time_effects():
