@@ -11,6 +11,7 @@ import pandas as pd
 from multipanel.arrays import Floats, Mask
 from multipanel.data.design import DesignColumn
 from multipanel.errors import Note, OptionError, UnsupportedError, warn
+from multipanel.estimators.quantile.records import QuantileEstimate
 from multipanel.formula import Variable, syntax
 from multipanel.formula.readings import columns_in, outcome_readings
 from multipanel.formula.syntax import Call, Constant, Expression
@@ -106,6 +107,13 @@ def long_run(result: Results, *, alpha: float = 0.05) -> pd.DataFrame:
         text = (
             "The estimates lie outside the stable region, so the outcome does not settle and these "
             "long-run effects mean nothing. With one lag, stability needs |β| + |φ| < 1."
+        )
+        warn([Note(text)])
+    if feedback.terms.any() and isinstance(result._fit.estimate, QuantileEstimate):
+        text = (
+            "These long-run effects hold for an outcome that stays at that quantile in every "
+            "period. Unless all quantiles have the same slopes, they are not the effects on a "
+            "quantile of its long-run distribution."
         )
         warn([Note(text)])
     names, values, gradients = [], [], []

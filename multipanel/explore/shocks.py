@@ -17,6 +17,7 @@ from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
 from multipanel.errors import DataError, IdentificationError, Note, UnsupportedError, count_of
 from multipanel.estimators.nonlinear.exponential import LogLink
+from multipanel.estimators.quantile.records import QuantileEstimate
 from multipanel.explore.grid import Axis, describe_cell, read_axis, rows_by_cell
 from multipanel.explore.identification import check_estimable, check_same_groups, feedback_notes
 from multipanel.formula import Variable, syntax
@@ -50,6 +51,11 @@ def read_shocks(result: Results, new_data: Any) -> Shocks:
         raise UnsupportedError(
             f"{USER} keeps zero flows at zero, so it cannot follow a model with select=. Use "
             "family='poisson' without it."
+        )
+    if isinstance(result._fit.estimate, QuantileEstimate):
+        raise UnsupportedError(
+            f"{USER} moves all flows by the same slopes, and those of quantile= hold only for the "
+            "flows at that quantile. Use family='poisson', or least squares in logs."
         )
     if has_outcome_lag(recipe.spec) or recipe.spec.spatial_errors:
         raise UnsupportedError(

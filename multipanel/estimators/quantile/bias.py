@@ -22,6 +22,9 @@ from multipanel.estimators.quantile.solvers import rows_per_level
 from multipanel.formula import Grouping
 from multipanel.kernels import operations
 
+# Outliers may widen the analytic correction's window to this multiple of a robust scale.
+MOST_INFLATION = 2
+
 
 @dataclass(frozen=True, eq=False)
 class Bias:
@@ -67,12 +70,17 @@ def _analytic(
     setup: Setup, tau: float, fit: Solved, pairs: list[tuple[Ints, Ints]]
 ) -> tuple[Floats, bool]:
     u = fit.residuals
-    h = density.standard_deviation(u, None) * rows_per_level(setup) ** -0.2
+    deviation = density.standard_deviation(u, None)
+    h = min(deviation, MOST_INFLATION * density.robust_scale(u, None))
+    h *= rows_per_level(setup) ** -0.2
     weights, below = density.kernel(u, h), density.is_below(u, None) - tau
     x, converged = density.net_of_effects(Programme(setup.x, u, tau, None, setup.terms), weights)
     total = np.zeros(len(u))
     for term in Absorber(setup.terms).solved_terms:
-        codes, sizes, mass = term.codes, term.counts, term.level_weights(weights)
+        codes, sizes = term.codes, term.counts
+        # An effect that lies between two distant rows has next to no density to divide by. It
+        # could as well lie on one of them, which gives the level at least the kernel's peak.
+        mass = np.maximum(term.level_weights(weights), density.kernel(np.zeros(1), h))
         variance = tau * (1 - tau) * sizes
         for lag, (earlier, later) in enumerate(pairs, 1):
             levels = codes[earlier]

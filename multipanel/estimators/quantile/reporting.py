@@ -28,7 +28,8 @@ from multipanel.inference.scores import Scores
 FEW_IN_TAIL = 5
 # The bias is of order 1/T and the standard error 1/√n. They meet at about this √n/T.
 BIAS_SHOWS = 10
-MOST_TIED = 0.1
+# The share of rows that one value may have, in the largest samples and in the smallest.
+MOST_TIED = (0.01, 0.1)
 NO_LIKELIHOOD = "Quantile regression has no likelihood. details.objective is its sum of losses."
 
 
@@ -185,10 +186,16 @@ def _lagged_outcome(screened: Screened) -> Iterator[Note]:
 
 
 def _ties(screened: Screened) -> Iterator[Note]:
-    setup = screened.setup
-    values, counts = np.unique(setup.y, return_counts=True)
-    share = counts.max() / len(setup.y)
-    if share > MOST_TIED and counts.max() > FEW_IN_TAIL:
+    """A mass matters once it is wider than the sampling error of a rank, of order 1/√n."""
+    setup, offset = screened.setup, screened.sample.offset
+    outcome = setup.y if offset is None else setup.y + offset
+    if setup.counts is None:
+        values, counts = np.unique(outcome, return_counts=True)
+    else:
+        values, places = np.unique(outcome, return_inverse=True)
+        counts = np.bincount(places, setup.counts)
+    share = counts.max() / setup.nobs
+    if share > np.clip(setup.nobs**-0.5, *MOST_TIED) and counts.max() > FEW_IN_TAIL:
         yield Note(
             f"{screened.sample.spec.outcome.name} is {values[counts.argmax()]:g} in {share:.0%} of "
             "the rows. The standard errors assume a continuous outcome, and do not hold for a "

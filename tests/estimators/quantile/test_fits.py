@@ -221,6 +221,19 @@ def test_analytic_correction(design, lags):
     assert_allclose(list(result.details.bias.values()), bias, 1e-6)
 
 
+@pytest.mark.parametrize("periods", [8, 10])
+def test_an_outlier_does_not_move_the_analytic_correction(periods):
+    # With 8 rows, the effect at 0.75 may lie anywhere between a level's sixth and seventh.
+    data, found = panel("complete", (8, 8, periods)), []
+    is_far = (data.i == 0) & (data.j == 0) & (data.t < 2)
+    for size in (1e2, 1e6):
+        moved = data.assign(y=data.y + size * is_far)
+        result = mp.fit(formula("i:j"), moved, quantile=0.75, bias_correction="analytic")
+        found.append(np.array(list(result.details.bias.values())))
+        assert (np.abs(found[-1]) < result.bse).all()
+    assert_allclose(*found, atol=0.01)
+
+
 def test_jackknife_halves_each_level_in_time():
     data, options = panel(shape=(5, 5, 13)), {"quantile": 0.7, "bandwidth": 0.5, "tol": 1e-12}
     by_pair = data.groupby(["i", "j"]).t

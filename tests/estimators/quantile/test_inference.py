@@ -153,6 +153,41 @@ def test_what_a_result_refuses(data):
     assert_allclose(result.get_margeff().margeff, result.params)
 
 
+def test_discrete_outcomes_warn(data):
+    rng = np.random.default_rng(0)
+    counts = {"y": rng.poisson(33, 2_000), "x": rng.integers(2, size=2_000)}
+    assert "continuous outcome" in " ".join(mp.fit("y ~ x", counts, quantile=0.5).notes)
+    censored = data.assign(y=data.y.clip(lower=data.y.median()) - data.y.median())
+    assert "y is 0 in 50%" in " ".join(mp.fit("y ~ x + offset(z)", censored, quantile=0.5).notes)
+    heaped = data.assign(f=np.where(np.arange(len(data)), 1, len(data) - 1))
+    result = mp.fit("y ~ x", heaped, quantile=0.9, weights="f", weights_type="frequency")
+    assert "in 50% of the rows" in " ".join(result.notes)
+
+
+def test_what_follows_from_a_quantile_fit(data):
+    options = {"index": INDEX, "quantile": 0.7}
+    ring = mp.Weights(np.roll(np.eye(8), 1, 1), on="i", ids=range(8), normalize=None)
+    result = mp.fit("y ~ x + slag(x) + fe(i)", data, spatial=ring, **options)
+    change = result.predict(data.assign(x=data.x + 1)) - result.predict(data)
+    assert_allclose(mp.impacts(result).total["x"], change.mean())
+
+    result = mp.fit("y ~ lag(x, 0:1) + fe(i)", data, **options)
+    assert_allclose(mp.long_run(result).estimate["x"], result.params.sum())
+    result = mp.fit("y ~ lag(y) + x", data, **options)
+    with pytest.warns(mp.MultipanelWarning, match="stays at that quantile"):
+        mp.long_run(result)
+
+    whole = panel("complete", (3, 3, 12))
+    result = mp.fit("y ~ x + fe(i:j)", whole, **options)
+    series = mp.diagnostics.unit_root(whole, f"y - {result.params['x']:.17f} * x", index=INDEX)
+    assert_allclose(mp.diagnostics.unit_root(result).statistic, series.statistic)
+
+    flows = whole.assign(y=np.exp(whole.y))
+    result = mp.fit("log(y) ~ x + fe(i) + fe(j)", flows, **options)
+    with pytest.raises(mp.UnsupportedError, match="only for the flows at that quantile"):
+        mp.counterfactual(result, flows, elasticity=-4)
+
+
 def test_warnings(data):
     def notes(formula, **options):
         return " ".join(mp.fit(formula, data, **{"quantile": 0.5, **options}).notes)

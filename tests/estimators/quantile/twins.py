@@ -57,7 +57,8 @@ def levers(design, u, h):
 
 def analytic_bias(data, x, u, tau, groups, effects, lags):
     """Level by level and pair by pair. ``groups`` holds each term's codes."""
-    h = u.std(ddof=1) * min(np.median(np.bincount(codes)) for codes in groups) ** -0.2
+    scale = min(u.std(ddof=1), 2 * stats.iqr(u) / 1.34)
+    h = scale * min(np.median(np.bincount(codes)) for codes in groups) ** -0.2
     w, below = stats.norm.pdf(u / h) / h, (u <= 1e-8) - tau
     root = np.sqrt(w)[:, None]
     x = x - effects @ np.linalg.lstsq(effects * root, x * root, rcond=1e-10)[0]
@@ -66,6 +67,7 @@ def analytic_bias(data, x, u, tau, groups, effects, lags):
         for level in np.unique(codes):
             rows = np.flatnonzero(codes == level)
             n, mass, c, omega = len(rows), w[rows].sum(), 0, tau * (1 - tau)
+            mass = max(mass, stats.norm.pdf(0) / h)
             for a in rows:
                 for b in rows:
                     if (i[a], j[a]) == (i[b], j[b]) and 0 < (k := abs(t[a] - t[b])) <= lags:
