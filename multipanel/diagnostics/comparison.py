@@ -9,6 +9,7 @@ import numpy as np
 from multipanel.arrays import Floats, Ints
 from multipanel.data.design import INTERCEPT
 from multipanel.data.mask import SINGLETON
+from multipanel.data.weights import find_weights
 from multipanel.diagnostics.leads_and_lags import differ_by_leads_and_lags, leads_and_lags_test
 from multipanel.diagnostics.nested_fits import nested_test
 from multipanel.errors import DataError, Note, OptionError, warn
@@ -16,6 +17,7 @@ from multipanel.estimators.mixed.fitting import MixedOptions
 from multipanel.estimators.mixed.variances import root_of
 from multipanel.estimators.quantile.records import QuantileEstimate
 from multipanel.formula import Grouping
+from multipanel.formula.spatial import weights_names
 from multipanel.inference.contrast import NAME, NULL, contrast_test
 from multipanel.inference.outcomes import TestResult
 from multipanel.results import curves
@@ -116,6 +118,13 @@ def check_comparable(one: Results, other: Results) -> None:
         raise DataError(
             "The fits have different weights, so they do not compare. Weight them alike."
         )
+    for name in weights_names(specs[0]) & weights_names(specs[1]):
+        first, second = (find_weights(r._fit.recipe.index.spatial, name) for r in (one, other))
+        if not first._equals(second):
+            raise DataError(
+                "The fits have different spatial weights, so they do not compare. To choose "
+                "between weights, compare aic, or name both in one formula."
+            )
     counts = [result._fit.n_rows + result.dropped.get(SINGLETON, 0) for result in (one, other)]
     differs = counts[0] != counts[1]
     if not differs and one._fit.estimate.rows is not None and other._fit.estimate.rows is not None:

@@ -10,7 +10,6 @@ import numpy as np
 from scipy import special
 
 from multipanel.arrays import Floats
-from multipanel.data.weights import find_weights
 from multipanel.diagnostics.comparison import check_comparable
 from multipanel.diagnostics.null_model import NotApplicable, Study, with_notes
 from multipanel.effects.absorber import evaluate
@@ -29,7 +28,6 @@ from multipanel.estimators.options import Options, check_count
 from multipanel.estimators.selection.records import SelectionDetails
 from multipanel.estimators.spatial.records import SpatialOptions
 from multipanel.formula import Effect, parse_groupings
-from multipanel.formula.spatial import weights_names
 from multipanel.inference.outcomes import TestResult, chi2_result
 from multipanel.kernels.runtime import running
 from multipanel.results.results import Results
@@ -273,14 +271,8 @@ def _has_random_part_of(full: Results, small: Results) -> bool:
 
 
 def _has_spatial_part_of(full: Results, small: Results) -> bool:
-    """Equal terms make equal models only under the same weights and options."""
+    """Equal terms make equal models only under the same options."""
     spec, outer, inner = small.model.spec, full._fit.options, small._fit.options
-    given = [result._fit.recipe.index.spatial for result in (full, small)]
-    for name in weights_names(spec):
-        if name not in weights_names(full.model.spec):
-            return False
-        if not find_weights(given[0], name)._equals(find_weights(given[1], name)):
-            return False
     if not (isinstance(outer, SpatialOptions) and isinstance(inner, SpatialOptions)):
         return True
     if spec.spatial_errors and spec.random and inner.re_position != outer.re_position:

@@ -328,15 +328,14 @@ def test_likelihood_ratio():
 def test_likelihood_ratio_needs_the_same_weights_and_options():
     data = flows()
     swapped = {"Wo": WEIGHTS["Wd"], "Wd": WEIGHTS["Wo"]}
-    for terms, options in [
-        ("slag(y, Wo)", {"spatial": swapped}),
-        ("slag(x, Wo)", {"spatial": swapped}),
-        ("serr(Wd)", {"spatial": swapped}),
-        ("serr(Wd) + re(i:j)", {"re_position": "outside"}),
-    ]:
-        full = fit(f"{terms} + w", data)
-        assert mp.diagnostics.lr(full, fit(terms, data)).df == 1
-        assert "nested" in mp.diagnostics.lr(full, fit(terms, data, **options)).reason
+    for term in ("slag(y, Wo)", "slag(x, Wo)", "serr(Wd)"):
+        full, other = fit(f"{term} + w", data), fit(term, data, spatial=swapped)
+        assert mp.diagnostics.lr(full, fit(term, data)).df == 1
+        for compare in (mp.diagnostics.lr, mp.hausman):
+            with pytest.raises(mp.DataError, match="different spatial weights"):
+                compare(full, other)
+    outside = fit("serr(Wd) + re(i:j)", data, re_position="outside")
+    assert "nested" in mp.diagnostics.lr(fit("serr(Wd) + re(i:j) + w", data), outside).reason
     for term in ("slag(y, Wo)", "serr(Wd)"):
         by_period = fit(term, data, spatial_by="t")
         assert mp.diagnostics.lr(by_period, fit(term, data)).df == 3
