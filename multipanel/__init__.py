@@ -4,7 +4,7 @@ The public interface is what ``__all__`` lists, here and in ``datasets`` and ``d
 """
 
 from multipanel import datasets, diagnostics
-from multipanel.api import Model, fit, methods, model, within
+from multipanel.api import Model, fit, load, methods, model, within
 from multipanel.data.files import read
 from multipanel.data.weights import Weights
 from multipanel.diagnostics.battery import diagnose
@@ -55,6 +55,7 @@ __all__ = [
     "fit",
     "hausman",
     "impacts",
+    "load",
     "long_run",
     "methods",
     "model",

@@ -21,6 +21,7 @@ from tests.estimators.quantile import conformance as quantile_cases
 from tests.estimators.slopes import conformance as slope_cases
 from tests.estimators.smooth import conformance as smooth_cases
 from tests.estimators.spatial import conformance as spatial_cases
+from tests.saving.samples import answers
 from tests.support import panel
 
 # A model that has the feature. An estimator is tried with each that it needs or accepts.
@@ -161,10 +162,14 @@ def case(request):
 
 @pytest.fixture
 def data(request):
+    return make_data("multinomial" in request.node.name)
+
+
+def make_data(is_choice):
     """Values that float32 holds exactly, so that every dtype has the same data."""
     frame = panel(shape=(9, 9, 7)).assign(b=lambda d: (d.f > 1) * 1)
     frame["o"], frame["d"] = frame.i, frame.j
-    if "multinomial" in request.node.name:
+    if is_choice:
         # The first rows, which some tests take out, are never chosen.
         utility = frame.y.mask(frame.index < 20).groupby([frame.i, frame.t])
         frame["top"] = frame.y == utility.transform("max")
@@ -300,9 +305,13 @@ def test_compiled_kernels_give_the_same(case, data, request):
     assert_same(case(data, tol=1e-10), expected)
 
 
-def test_pickles_summaries_and_tables(case, data):
+def test_saving_pickles_summaries_and_tables(case, data, tmp_path):
     result = case(data)
     summary = result.summary()
+    result.save(tmp_path / "fit.mpr")
+    loaded = mp.load(tmp_path / "fit.mpr")
+    assert loaded.summary() == summary
+    assert answers(loaded, data) == answers(result.without_data(), data)
     for copy in (result, result.without_data()):
         assert pickle.loads(pickle.dumps(copy)).summary() == summary
     for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_markdown()):

@@ -2,5 +2,6 @@
 
 from multipanel.api.functions import fit, methods, model, within
 from multipanel.api.models import Model
+from multipanel.api.saving import load
 
-__all__ = ["Model", "fit", "methods", "model", "within"]
+__all__ = ["Model", "fit", "load", "methods", "model", "within"]

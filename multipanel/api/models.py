@@ -10,6 +10,7 @@ from typing import Any
 
 from multipanel.api.explanation import Explanation, explain
 from multipanel.api.plan import Plan, make_plan, model_features
+from multipanel.api.saving import save
 from multipanel.api.selection import with_first_stage
 from multipanel.data.build import Needs, SampleOptions, build_sample
 from multipanel.data.mask import SINGLETON
@@ -119,12 +120,15 @@ class Model:
     def _sample(self) -> Sample:
         if self._rows is None:
             raise UnsupportedError(
-                "This model's rows were removed by without_data(). Build it again."
+                "This model's rows were removed by save() or without_data(). Build it again."
             )
         return self._rows
 
     def _without_data(self) -> Model:
         return replace(self, _rows=None, _options=self._bare_options())
+
+    def _save(self, result: Results | ResultSet, path: Any) -> None:
+        save(result, path)
 
     def _bare_options(self) -> SampleOptions:
         """Without the caller's arrays and functions, which only serve to build the sample again."""

@@ -70,7 +70,7 @@ class Recipe:
 
     def __getstate__(self) -> dict[str, Any]:
         portable = {
-            name: value if _can_pickle(value) else _LostFunction(name)
+            name: value if _can_pickle(value) else LostFunction(name)
             for name, value in self.context.items()
         }
         return {**self.__dict__, "context": portable}
@@ -217,15 +217,15 @@ class Sample:
 
 
 @dataclass(frozen=True, slots=True)
-class _LostFunction:
+class LostFunction:
     """Stands in, so that no built-in function of the same name is called by mistake."""
 
     name: str
 
     def __call__(self, *arguments: object, **keywords: object) -> None:
         raise DataError(
-            f"The function {self.name} of context= could not be pickled, so this result cannot "
-            "predict. Define it in a module that can be imported, and fit again."
+            f"The function {self.name} of context= was not stored, so this result cannot predict. "
+            "Fit again with its values as a column; a pickle keeps one that can be imported."
         )
 
 

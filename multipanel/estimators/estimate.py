@@ -19,6 +19,8 @@ from multipanel.formula import Grouping
 from multipanel.inference.outcomes import TestResult
 from multipanel.inference.scores import Scores
 
+NO_ROWS = "needs the rows, which save() and without_data() leave out. Use the full result."
+
 
 @dataclass(frozen=True, slots=True)
 class Statistics:

@@ -12,7 +12,7 @@ import pandas as pd
 from multipanel.arrays import Floats
 from multipanel.data.sample import Recipe, Sample
 from multipanel.errors import Note, UnsupportedError, warn
-from multipanel.estimators.estimate import Estimate, Likelihood, RowData, without_rows
+from multipanel.estimators.estimate import NO_ROWS, Estimate, Likelihood, RowData, without_rows
 from multipanel.estimators.nonlinear.families import Family
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
 from multipanel.estimators.options import Options
@@ -36,6 +36,7 @@ class FittedModel(Protocol):
     @property
     def _sample(self) -> Sample: ...
     def _without_data(self) -> Self: ...
+    def _save(self, result: Any, path: Any) -> None: ...
     def _refit(self, method: str, options: Options, sample: Sample) -> Estimate: ...
 
 
@@ -58,9 +59,7 @@ class Fit:
 
     def rows(self, user: str) -> RowData:
         if self.estimate.rows is None:
-            raise UnsupportedError(
-                f"{user} needs the rows, which without_data() removed. Use the full result."
-            )
+            raise UnsupportedError(f"{user} {NO_ROWS}")
         return self.estimate.rows
 
     def require_levels(self, user: str) -> None:

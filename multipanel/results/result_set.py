@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
 import pandas as pd
 
+from multipanel.errors import OptionError
 from multipanel.results.naming import Naming, Patterns
 from multipanel.results.plots.canvas import Canvas
 from multipanel.results.plots.kinds import draw_models, estimates_of
@@ -49,6 +51,12 @@ class ResultSet(Sequence[Results]):
         facts = tuple((label, _describe(r)) for label, r in labelled)
         notes = tuple(f"Note on {label}: {note}" for label, r in labelled for note in r.notes)
         return Summary("Regression results", facts, (Table(header, tuple(self._rows())),), notes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store the results in one file, for ``mp.load``."""
+        if not self:
+            raise OptionError("This set has no results to save. Check the slice that made it.")
+        self[0].model._save(self, path)
 
     def plot(
         self,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -514,6 +515,10 @@ class Results:
         return pd.DataFrame(
             [{n: math.nan if n in lacking else getattr(self, n) for n in names.split()}]
         )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Store the result, without the rows, for ``mp.load`` in this or any later version."""
+        self.model._save(self, path)
 
     def without_data(self) -> Results:
         """A copy with no array as long as the data. It still prints, tests and predicts."""

@@ -230,7 +230,7 @@ def test_prediction_takes_constants_but_not_rows_from_the_context():
     assert_allclose(result.predict(new), result.fittedvalues[::-1])
     with pytest.raises(mp.DataError, match="no column 'q'"):
         result.predict(data[::-1])
-    with pytest.raises(mp.DataError, match="could not be pickled"):
+    with pytest.raises(mp.DataError, match="was not stored"):
         pickle.loads(pickle.dumps(result)).predict(new)
 
 

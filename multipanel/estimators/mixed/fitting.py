@@ -13,7 +13,7 @@ import pandas as pd
 from multipanel.arrays import Floats
 from multipanel.data.sample import Sample
 from multipanel.errors import Note, UnsupportedError, check_choice
-from multipanel.estimators.estimate import Estimate
+from multipanel.estimators.estimate import NO_ROWS, Estimate
 from multipanel.estimators.features import ANY_AVERAGES, ROW_OPTIONS, Feature
 from multipanel.estimators.linear.averaged_slopes import find_averaged
 from multipanel.estimators.mixed import inefficient
@@ -65,9 +65,7 @@ class MixedDetails:
     def row_params(self) -> pd.DataFrame:
         """Each row's coefficients: the common ones plus the effects of its levels."""
         if self._rows is None:
-            raise UnsupportedError(
-                "row_params() needs the rows, which without_data() removed. Use the full result."
-            )
+            raise UnsupportedError(f"row_params() {NO_ROWS}")
         sample, params, effects = self._rows
         columns: dict[str, Any] = dict(zip(sample.names, params, strict=True))
         for recipe, values in zip(sample.recipe.effects, effects, strict=True):

@@ -11,7 +11,7 @@ from multipanel.arrays import Floats
 from multipanel.data.design import INTERCEPT
 from multipanel.data.sample import Sample
 from multipanel.errors import UnsupportedError
-from multipanel.estimators.estimate import RowData
+from multipanel.estimators.estimate import NO_ROWS, RowData
 from multipanel.estimators.observation.coefficients import Varying
 
 
@@ -44,9 +44,7 @@ class ObservationDetails:
         do not identify it.
         """
         if self._rows is None:
-            raise UnsupportedError(
-                "row_params() needs the rows, which without_data() removed. Use the full result."
-            )
+            raise UnsupportedError(f"row_params() {NO_ROWS}")
         varying, effects = self._rows.varying, self._rows.effects
         sample, columns = varying.sample, {}
         if varying.intercepts:
