@@ -26,6 +26,9 @@ from multipanel.explore.impacts import impacts
 from multipanel.explore.long_run import long_run
 from multipanel.formula import ModelSpec, parse
 from multipanel.inference.outcomes import TestResult
+from multipanel.report.document import Report
+from multipanel.report.maketables import for_maketables
+from multipanel.report.table import table
 from multipanel.results.result_set import ResultSet
 from multipanel.results.results import Results
 
@@ -41,6 +44,7 @@ __all__ = [
     "MultipanelError",
     "MultipanelWarning",
     "OptionError",
+    "Report",
     "ResultSet",
     "Results",
     "TestResult",
@@ -53,6 +57,7 @@ __all__ = [
     "diagnostics",
     "eigenfilter",
     "fit",
+    "for_maketables",
     "hausman",
     "impacts",
     "load",
@@ -61,5 +66,6 @@ __all__ = [
     "model",
     "parse",
     "read",
+    "table",
     "within",
 ]

@@ -21,8 +21,11 @@ from multipanel.api import fit
 from multipanel.data.files import ReadOptions, read
 from multipanel.data.source import Source
 from multipanel.data.weights import Weights
+from multipanel.data.writing import output_path
 from multipanel.errors import MultipanelError, MultipanelWarning
 from multipanel.inference.outcomes import TestResult
+from multipanel.report.document import WRITERS, Report
+from multipanel.results.formats.sheets import inert
 from multipanel.results.result_set import ResultSet
 from multipanel.results.results import Results
 
@@ -39,6 +42,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             # The output holds every note, so warnings would only repeat them.
             warnings.simplefilter("ignore", MultipanelWarning)
+            if command == "report":
+                return _report(**options)
             print(_demo() if command == "demo" else _fit(**options), flush=True)
     except MultipanelError as error:
         print(f"multipanel: {error}", file=sys.stderr)
@@ -224,7 +229,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     for name, (convert, description) in _OPTIONS.items():
         fitting.add_argument(f"--{name}", type=convert, help=description)
+    reporting = commands.add_parser("report", help="write a document", allow_abbrev=False)
+    reporting.add_argument("spec", help="a TOML file with the title, the data and the models")
+    reporting.add_argument("-o", "--output", required=True, help="a .html, .tex, .md or .docx file")
     return parser
+
+
+def _report(spec: str, output: str) -> int:
+    """The exit status, which is 1 if a model failed."""
+    output_path(output, WRITERS)
+    report = Report.from_spec(spec)
+    report.save(output)
+    for name, reason in report.failures.items():
+        print(f"multipanel: the model {name} failed: {reason}", file=sys.stderr)
+    return 1 if report.failures else 0
 
 
 def _fit(formula: str, file: str, format: str, **options: Any) -> str:
@@ -243,9 +261,7 @@ def _fit(formula: str, file: str, format: str, **options: Any) -> str:
         for note in dict.fromkeys(note for own in every for note in own.notes):
             print(f"Note: {note}", file=sys.stderr)
         table = pd.concat(own.tidy().assign(**_quantile(own)) for own in every)
-        # A spreadsheet would run a name that starts like a formula.
-        table = table.rename(lambda name: f"'{name}" if name[:1] in "=+-@" else name)
-        return str(table.to_csv(lineterminator="\n")).rstrip()
+        return str(table.rename(inert).to_csv(lineterminator="\n")).rstrip()
     return str(getattr(result.summary(), f"as_{format}")())
 
 

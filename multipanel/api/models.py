@@ -41,6 +41,7 @@ class Model:
     _needs: Needs
     _features: frozenset[Feature]
     _lacks_rows: bool = False
+    _fitted_names: tuple[str, ...] | None = None
 
     @property
     def spec(self) -> ModelSpec:
@@ -52,7 +53,9 @@ class Model:
 
     @property
     def exog_names(self) -> list[str]:
-        return self._recipe.design.names
+        """The regressors; on a result's model, the names of all its ``params``."""
+        names = self._fitted_names
+        return self._recipe.design.names if names is None else list(names)
 
     @property
     def methods(self) -> list[str]:
@@ -174,7 +177,7 @@ class Model:
             sample = own
             model = replace(self, _recipe=sample.recipe, _rows=sample, _lacks_rows=True)
         fit = Fit(
-            model=model,
+            model=replace(model, _fitted_names=estimate.names),
             method=estimator.name,
             title=estimate.title or estimator.title,
             estimate=estimate,

@@ -303,7 +303,7 @@ def _has_fixed_part_of(full: Results, small: Results) -> bool:
     slopes = {*outer.regressors, *outer.implied_means, *(s for e in outer.fixed for s in e.slopes)}
     has_constant = [result._fit.estimate.statistics.has_constant for result in (small, full)]
     is_spatial = isinstance(small._fit.options, SpatialOptions)
-    added = set() if is_spatial else set(small.params.index) - set(small.model.exog_names)
+    added = set() if is_spatial else {*small.params.index} - {*small._fit.recipe.design.names}
     return (
         inner.offsets == outer.offsets
         and has_constant[0] <= has_constant[1]

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
-import pandas as pd
-
 from multipanel.errors import OptionError
+from multipanel.results.entries import entry_of
 from multipanel.results.naming import Naming, Patterns
 from multipanel.results.plots.canvas import Canvas
 from multipanel.results.plots.kinds import draw_models, estimates_of
 from multipanel.results.results import Results
-from multipanel.results.summary import NOT_CONVERGED, describe_index
-from multipanel.results.tables import Summary, Table, format_number
+from multipanel.results.side_by_side import Layout, side_by_side
+from multipanel.results.summary import describe_index
+from multipanel.results.tables import Summary, format_number
+
+STATS = ("effects", "variances", "method", "nobs", "rsquared", "prsquared")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,16 +42,11 @@ class ResultSet(Sequence[Results]):
     def summary(self) -> Summary:
         """The coefficients side by side, with standard errors in brackets."""
         labelled = list(zip(self.labels, self._results, strict=True))
-        header = (
-            "",
-            *(
-                label if result.converged else f"{label} {NOT_CONVERGED}"
-                for label, result in labelled
-            ),
-        )
+        entries = [entry_of(label, result, STATS) for label, result in labelled]
+        table = side_by_side(entries, Layout(format_number, stats=STATS))
         facts = tuple((label, _describe(r)) for label, r in labelled)
         notes = tuple(f"Note on {label}: {note}" for label, r in labelled for note in r.notes)
-        return Summary("Regression results", facts, (Table(header, tuple(self._rows())),), notes)
+        return Summary("Regression results", facts, (table,), notes)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Store the results in one file, for ``mp.load``."""
@@ -76,28 +72,6 @@ class ResultSet(Sequence[Results]):
         models = [estimates_of(*own, alpha) for own in zip(self.labels, self, strict=True)]
         canvas, naming = Canvas(ax), Naming.read(keep, drop, order, labels)
         return canvas.finish(draw_models(canvas, models, kind, naming, alpha))
-
-    def _rows(self) -> Iterator[tuple[str, ...]]:
-        def rows_of(columns: list[pd.Series], show: Callable[[float], str]) -> dict[str, list[str]]:
-            names = dict.fromkeys(name for column in columns for name in column.index)
-            return {
-                n: [show(column[n]) if n in column else "" for column in columns] for n in names
-            }
-
-        errors = rows_of([r.bse for r in self], lambda value: f"({format_number(value)})")
-        for name, cells in rows_of([r.params for r in self], format_number).items():
-            yield (name, *cells)
-            yield ("", *errors[name])
-        for effect in dict.fromkeys(effect for r in self for effect in r.model.spec.fixed):
-            yield (str(effect), *("yes" if effect in r.model.spec.fixed else "" for r in self))
-        for name, cells in rows_of([r.variance_components for r in self], format_number).items():
-            yield (f"Variance of {name}", *cells)
-        yield ("Method", *(r.method for r in self))
-        yield ("Observations", *(f"{r.nobs:,}" for r in self))
-        for title, name in (("R-squared", "rsquared"), ("Pseudo-R-squared", "prsquared")):
-            shares = [getattr(r, name) for r in self]
-            if not all(map(math.isnan, shares)):
-                yield (title, *("" if math.isnan(share) else f"{share:.4f}" for share in shares))
 
     def __repr__(self) -> str:
         return self.summary().as_text()

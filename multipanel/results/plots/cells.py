@@ -14,7 +14,7 @@ from multipanel.errors import OptionError
 from multipanel.formula import Grouping, parse_grouping
 from multipanel.results.naming import Naming
 from multipanel.results.plots.canvas import Canvas
-from multipanel.results.plots.heat import Side, cell_sums, draw_heat
+from multipanel.results.plots.heat import Side, add_colour_bar, cell_sums, draw_heat
 from multipanel.results.plots.view import View
 
 if TYPE_CHECKING:
@@ -52,19 +52,22 @@ def draw_cells(
         sides.append(_with_gaps(side) if leaf.name == time else side)
     size, resolution = math.prod(len(side.labels) for side in sides), canvas.resolution
     pairs = list(combinations(sides, 2))
-    panels = canvas.panels(len(pairs), 3.0 if len(pairs) > 1 else 4.4)
-    for ax, (rows, columns) in zip(panels, pairs, strict=True):
+    grids = []
+    for rows, columns in pairs:
         spans = np.outer(*(np.diff(side.edges(resolution)) for side in (rows, columns)))
         possible = spans * (size / len(rows.labels) / len(columns.labels))
-        shares = 100 * cell_sums(rows, columns, None, resolution) / possible
-        scale = {"cmap": "Blues", "vmin": 0, "vmax": shares.max()}
-        bar = draw_heat(ax, rows, columns, shares, resolution, **scale)
-        bar.set_label("Cells with a row, %", fontsize="small")
+        grids.append(100 * cell_sums(rows, columns, None, resolution) / possible)
+    scale = {"cmap": "Blues", "vmin": 0, "vmax": max(grid.max() for grid in grids)}
+    panels = canvas.panels(len(pairs), 2.5 if len(pairs) > 1 else 3.6, columns=3)
+    for ax, pair, grid in zip(panels, pairs, grids, strict=True):
+        mesh = draw_heat(ax, *pair, grid, resolution, **scale)
         ax.spines[:].set_visible(True)
+    add_colour_bar(mesh, panels, label="Cells with a row, %", pad=0.02)
+    is_pooled = any(side.step(resolution) > 1 for side in sides)
     return (
         f"The pattern of missing cells: {len(cells):,} of the {size:,} combinations of "
         f"{', '.join(side.title for side in sides)} have a row ({100 * len(cells) / size:.3g}%)."
-    )
+    ) + f" Beyond {resolution} levels on a side, neighbouring ones are pooled." * is_pooled
 
 
 def _with_gaps(side: Side) -> Side:

@@ -17,7 +17,7 @@ from multipanel.results import fitted_effects
 from multipanel.results.naming import Naming
 from multipanel.results.plots.canvas import GUIDE, Canvas, short
 from multipanel.results.plots.coefficients import MOST_PANELS
-from multipanel.results.plots.heat import Side, cell_sums, draw_heat, mark_levels
+from multipanel.results.plots.heat import Side, add_colour_bar, cell_sums, draw_heat, mark_levels
 from multipanel.results.plots.view import View
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def draw_effects(canvas: Canvas, result: Results, view: View) -> str:
             "There is no effect with intercepts to plot. Add fe() or re() to the formula; for "
             "slopes by level, use kind='slopes'."
         )
-    panels = canvas.panels(len(chosen), 3.3 if len(chosen) > 1 else 4.6)
+    panels = canvas.panels(len(chosen), 2.8 if len(chosen) > 1 else 3.8)
     tables, remarks = result._fit.effect_tables(), list[str]()
     for ax, at in zip(panels, chosen, strict=True):
         effect, table = recipe.effects[at].effect, tables[at]
@@ -114,7 +114,7 @@ def _draw_pairs(
     centre = numbers.mean()
     reach = np.nanmax(np.abs(cells - centre)) or 1.0
     scale = {"cmap": "RdBu_r", "vmin": centre - reach, "vmax": centre + reach}
-    draw_heat(ax, rows, columns, cells, resolution, **scale)
+    add_colour_bar(draw_heat(ax, rows, columns, cells, resolution, **scale), [ax])
     yield "White is the mean, and grey a cell without an estimate."
     if max(rows.step(resolution), columns.step(resolution)) > 1:
         yield f"Beyond {resolution} levels on a side, a cell is the mean of neighbouring levels."
@@ -140,16 +140,16 @@ def draw_slopes(canvas: Canvas, result: Results, view: View) -> str:
     if len(shown) > MOST_PANELS:
         raise LimitError(f"This plot takes {MOST_PANELS} slopes. Choose some with keep= or drop=.")
     tidy, remarks = result.tidy(view.alpha).dropna(subset="estimate"), list[str]()
-    panels = canvas.panels(len(shown), 2.6 if len(shown) > 1 else 3.4)
+    panels = canvas.panels(len(shown), 2.6)
     for ax, slopes in zip(panels, shown, strict=True):
         values, name = slopes.values.dropna().to_numpy(), view.naming.label(slopes.name)
         low, high = np.quantile(values, [0.25, 0.75]) if len(values) else (0, 0)
         inside = np.abs(values - (low + high) / 2) <= (FENCE + 0.5) * ((high - low) or np.inf)
         bins = int(np.clip(2 * len(values) ** 0.5, 5, BINS))
-        ax.hist(values[inside], bins, histtype="stepfilled", color="C0", alpha=0.6)
+        ax.hist(values[inside], bins, histtype="stepfilled", color="C0", zorder=2)
         if slopes.name in tidy.index:
             mean = tidy.loc[slopes.name]
-            ax.axvspan(mean.conf_low, mean.conf_high, color="C1", alpha=0.3, linewidth=0)
+            ax.axvspan(mean.conf_low, mean.conf_high, color="C1", alpha=0.2, linewidth=0)
             ax.axvline(mean.estimate, **GUIDE | {"color": "C1", "linewidth": 1.5, "zorder": 3})
             level = f"{100 * (1 - view.alpha):g}%"
             remarks.append(f"The line is the model's coefficient, with its {level} interval.")
@@ -158,7 +158,7 @@ def draw_slopes(canvas: Canvas, result: Results, view: View) -> str:
         ax.locator_params(axis="y", integer=True)
         remarks.append(slopes.remark)
         if outside := np.count_nonzero(~inside):
-            remarks.append(f"{outside:,} of the {len(values):,} slopes of {name} lie off the plot.")
+            remarks.append(f"Off the plot: {outside:,} of the {len(values):,} slopes of {name}.")
     return " ".join(["Slopes by level.", *filter(None, dict.fromkeys(remarks))])
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from multipanel.arrays import Floats, Ints
 from multipanel.results.plots.canvas import plain, short
 
-ABSENT = "0.82"
+ABSENT = "0.72"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,7 @@ def cell_sums(rows: Side, columns: Side, values: Floats | None, resolution: int)
 def draw_heat(
     ax: Any, rows: Side, columns: Side, cells: Floats, resolution: int, **scale: Any
 ) -> Any:
-    """Cells that are NaN stay grey. It returns the colour bar."""
+    """Cells that are NaN stay grey. It returns the mesh, for a colour bar."""
     edges = [side.edges(resolution) - 0.5 for side in (columns, rows)]
     ax.set_facecolor(ABSENT)
     mesh = ax.pcolormesh(*edges, np.ma.masked_invalid(cells), **scale)
@@ -57,9 +57,13 @@ def draw_heat(
     mark_levels(ax.xaxis, columns.labels, int(5 * width))
     mark_levels(ax.yaxis, rows.labels, int(6 * height))
     ax.set(xlabel=short(columns.title, 40), ylabel=short(rows.title, 40))
-    bar = ax.figure.colorbar(mesh, ax=ax)
+    return mesh
+
+
+def add_colour_bar(mesh: Any, panels: list[Any], **options: Any) -> None:
+    bar = panels[0].figure.colorbar(mesh, ax=panels, **options)
+    bar.minorticks_off()
     bar.ax.tick_params(labelsize="small")
-    return bar
 
 
 def mark_levels(axis: Any, labels: pd.Index, most: int) -> None:

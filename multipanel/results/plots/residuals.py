@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from multipanel.arrays import Floats
 from multipanel.errors import import_extra
 from multipanel.results.plots.canvas import GUIDE, Canvas
+from multipanel.results.plots.heat import add_colour_bar
 from multipanel.results.plots.view import View
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ QUANTILES = 150
 
 def draw_residuals(canvas: Canvas, result: Results, view: View) -> str:
     residuals, fitted = result.resid.to_numpy(), result.fittedvalues.to_numpy()
-    left, right = canvas.panels(2, 3.0)
+    left, right = canvas.panels(2, 2.6)
     caption = "Residuals against fitted values"
     if len(residuals) <= 15 * canvas.resolution:
         left.plot(fitted, residuals, "o", ms=2.5, alpha=0.4, markeredgewidth=0)
@@ -49,9 +50,7 @@ def _draw_counts(ax: Any, x: Floats, y: Floats) -> None:
     scale = import_extra("matplotlib.colors", "report", "A plot").LogNorm(1, max(counts.max(), 10))
     mesh = ax.pcolormesh(*edges, np.ma.masked_equal(counts, 0), norm=scale, cmap="viridis")
     ticks = 10 ** np.arange(int(np.log10(scale.vmax)) + 1)
-    bar = ax.figure.colorbar(mesh, ax=ax, ticks=ticks, format="{x:,.0f}")
-    bar.minorticks_off()
-    bar.ax.tick_params(labelsize="small")
+    add_colour_bar(mesh, [ax], ticks=ticks, format="{x:,.0f}")
 
 
 def _draw_normal_quantiles(ax: Any, residuals: Floats) -> None:
