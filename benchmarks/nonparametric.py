@@ -17,8 +17,8 @@ import multipanel as mp
 
 INDEX = ["i", "j", "t"]
 PAIRS = ("i:j", "i:t", "j:t")
-GRID = np.linspace(0.05, 0.95, 19)
-AT = 4
+GRID = np.linspace(0.05, 0.95, 10)
+AT = 2
 POOLED, TWO_STEP = ({"method": f"local_linear_{name}"} for name in ("pooled", "twostep"))
 # The label, the fixed terms, the random terms, and the options.
 FITS = [
@@ -112,9 +112,9 @@ def simulate(fixed: tuple[str, ...], random: tuple[str, ...], options: dict, dra
 
 def main() -> None:
     warnings.simplefilter("ignore", mp.MultipanelWarning)
-    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 300
+    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     moments, shares = ("bias", "s.d.", "s.e."), ("curve", "gradient", "uniform")
-    print(f"{draws} draws; moments at x = {GRID[AT]:g}, and coverage of 95% bands at 19 points")
+    print(f"{draws} draws; moments at x = {GRID[AT]:g}, and coverage of 95% bands at 10 points")
     print(f"{'':26}" + "".join(f"{title:>10}" for title in moments + shares))
     for label, fixed, random, options in FITS:
         found = simulate(fixed, random, options, draws)

@@ -21,8 +21,6 @@ DRAWS = 20_000
 MOST_UNIFORM_POINTS = 2_000
 # Rows times points whose weights are found at once.
 BATCH_CELLS = 4_000_000
-# On large data the weights are solved for to fewer digits, which a standard error does not need.
-ROUGH_FROM_ROWS, ROUGH_TOL = 100_000, 1e-4
 # A robust variance below this share of the model's comes from residuals that the fit has zeroed.
 LEAST_SHARE = 1e-4
 
@@ -74,7 +72,10 @@ def read_curve(fit: Fit, request: Request | None, x: Floats, is_uniform: bool) -
         found[0, :, span] = np.where(is_known, np.tensordot(curve.table[..., 0], tables), np.nan)
         for part, own in enumerate(is_known if errors else ()):
             if errors and own.any():
-                weights, places = errors.weights(tables[:, :, part, own]), first + own.nonzero()[0]
+                weights, places = (
+                    errors.rows.weights(tables[:, :, part, own]),
+                    first + own.nonzero()[0],
+                )
                 covariance, found[2, part, places] = errors.covariance(weights)
                 found[1, part, places] = np.sqrt(covariance.diagonal())
                 if stores is not None:
@@ -113,11 +114,6 @@ class _Errors:
         # A repair would make one point's error depend on the other points that were asked for.
         self.covariances = replace(covariances, request=replace(covariances.request, repair=False))
         self.n_replaced = self.n_swamped = 0
-
-    def weights(self, table: Floats) -> Floats:
-        tol = self.covariances.fit.options.tol
-        is_large = len(self.rows.outcome) >= ROUGH_FROM_ROWS
-        return self.rows.weights(table, max(tol, ROUGH_TOL) if is_large else tol)
 
     def covariance(self, weights: Floats) -> tuple[Floats, Floats]:
         """The matrix, and each column's degrees of freedom."""

@@ -9,9 +9,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from multipanel.arrays import Floats, Ints, Mask
-from multipanel.effects import Stopping
 from multipanel.errors import Note
+from multipanel.estimators.mixed.variances import Variances
 from multipanel.estimators.smooth.cells import gather
+from multipanel.estimators.smooth.components import estimate_components
+from multipanel.estimators.smooth.gaps import linked
 from multipanel.estimators.smooth.krylov import gmres
 from multipanel.estimators.smooth.partial import PartialFit
 from multipanel.estimators.smooth.precision import Precision
@@ -27,11 +29,11 @@ RATIO = 2**0.25
 LEAST_POWER = -24
 WIDEST = 4.0
 PATIENCE = 2
-# The tails are left out of the score, since a few wild predictions there would decide it.
+# The tails are left out, since a few wild predictions there would decide the score.
 TRIMMED = 0.01
-BUDGET_SHARE = 0.03
-ROUGH = Stopping(tol=1e-5)
-FOLD_TOL = 0.02
+ROUGH_TOL = 1e-5
+# The folds' fixed points need few digits, and more where the effects leave little of x.
+FOLD_TOL, LEAST_LEFT, MOST_STEPS = 0.02, 0.01, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +46,16 @@ class Choice:
     notes: tuple[Note, ...]
 
 
-def cross_validate(setup: Setup, precision: Precision, start: Floats) -> Choice:
-    """Walk from ``start``: with all the variables together, and then with each alone."""
-    search = _Search.of(setup, precision, start)
+def cross_validate(whole: Setup, is_efficient: bool) -> Choice:
+    """Of the fixed point, or else of the pooled fit.
+
+    The search moves all the variables' bandwidths together, and then each alone.
+    """
+    setup, start = linked(whole, whole.rule_of_thumb())
+    variances = estimate_components(setup, start).variances if is_efficient else None
+    left = float(np.clip(setup.left_by_effects(setup.precision(variances)).min(), LEAST_LEFT, 1))
+    setup, start = linked(whole, start * RATIO ** round(math.log(left, RATIO) / 2))
+    search = _Search.of(setup, variances, start, FOLD_TOL * left)
     count = len(start)
     best = np.zeros(count, int)
     together, alone = np.ones(count, int), list(np.eye(count, dtype=int))
@@ -65,27 +74,27 @@ class _Search:
     setup: Setup
     precision: Precision
     start: Floats
+    tol: float
     outcome: Floats
     pilot: Floats
     weights: Floats
     left_out: Effect | None
     is_held: Mask
-    is_scored: Mask
     scores: dict[tuple[int, ...], float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, setup: Setup, precision: Precision, start: Floats) -> _Search:
-        smoother = FixedPoint.of(setup.window(start), setup.x, precision)
-        fit = PartialFit.of(setup, smoother, precision)
-        outcome = (setup.values @ fit.factors)[:, None]
+    def of(cls, whole: Setup, variances: Variances | None, start: Floats, tol: float) -> _Search:
+        precision = whole.precision(variances)
+        smoother = FixedPoint.of(whole.window(start, is_rough=True), whole.x, precision)
+        fit, keep = PartialFit.of(whole, smoother, precision), _central_rows(whole)
+        setup, pilot = whole.restricted(keep), fit.curve[keep, None]
+        outcome, precision = (setup.values @ fit.factors)[:, None], setup.precision(variances)
         left_out = _least_varied(setup)
-        folds = _folds(setup, left_out, precision.absorb(outcome - fit.curve[:, None]).residuals)
+        folds = _folds(setup, left_out, precision.absorb(outcome - pilot).residuals)
         is_held = folds[:, None] == np.flatnonzero(np.bincount(folds))
-        bounds = np.array([quantiles(c, setup.weights, (TRIMMED, 1 - TRIMMED)) for c in setup.x.T])
-        is_scored = np.asarray(((setup.x >= bounds[:, 0]) & (setup.x <= bounds[:, 1])).all(axis=1))
-        rough, weights = replace(precision, stopping=ROUGH), smoother.stage.weights * ~is_held
-        pilot = fit.curve[:, None]
-        return cls(setup, rough, start, outcome, pilot, weights, left_out, is_held, is_scored)
+        weights = (setup.weights * precision.kept_shares(1))[:, None] * ~is_held
+        rough = replace(precision, stopping=replace(precision.stopping, tol=ROUGH_TOL))
+        return cls(setup, rough, start, tol, outcome, pilot, weights, left_out, is_held)
 
     def bandwidth(self, powers: Ints) -> Floats:
         return np.asarray(self.start * RATIO**powers)
@@ -111,21 +120,22 @@ class _Search:
         return self.scores[key]
 
     def _score(self, bandwidth: Floats) -> float:
-        setup, pilot = self.setup, self.pilot[:, 0]
-        binned = gather(setup.window(bandwidth), setup.x, setup.weights, BUDGET_SHARE)
-        stage = Stage(binned, self.weights)
-        if not setup.links_all_windows(stage):
+        if self.is_held.shape[1] < 2:
             return math.inf
+        setup, pilot = self.setup, self.pilot[:, 0]
+        binned = gather(setup.window(bandwidth, is_rough=True), setup.x, setup.weights)
+        stage = Stage(binned, self.weights)
         curves, converged = self._curves(stage)
         if not converged:
             return math.inf
         constant = np.eye(1, len(stage.fits.terms)).repeat(len(curves), axis=0)
         is_known = stage.fits.is_estimable(constant)[binned.term.codes][self.is_held]
-        spread, mean = np.ptp(pilot), np.average(pilot, weights=setup.weights)
-        predicted = binned.rows(curves)[self.is_held].clip(
-            pilot.min() - spread, pilot.max() + spread
+        spread, mean = (
+            np.ptp(pilot) + np.ptp(self.outcome),
+            np.average(pilot, weights=setup.weights),
         )
-        predicted = np.where(self.is_scored, np.where(is_known, predicted, mean), pilot)
+        predicted = binned.rows(curves)[self.is_held].clip(mean - spread, mean + spread)
+        predicted = np.where(is_known, predicted, mean)
         errors = self.outcome - predicted[:, None]
         return float((errors.T @ self.precision.times(errors)).item() / setup.weights.sum())
 
@@ -151,16 +161,13 @@ class _Search:
         moved = binned.rows(first) - self.pilot
         rhs = image_of(moved)
         rhs[:, 0] -= (shares * moved).sum(axis=0)
-        # The gap to the solution is the residual over the smallest eigenvalue, which is small
-        # where the effects take most of x.
-        tol = FOLD_TOL * max(1 - max(self.setup.between_shares.values()), 0.01)
-        change, converged = gmres(product, rhs, stage.metric, tol, precision.stopping.maxiter)
+        change, converged = gmres(product, rhs, stage.metric, self.tol, MOST_STEPS)
         return first + change, converged
 
     def notes(self, best: Ints) -> Iterator[Note]:
         if not math.isfinite(self.score(best)):
             yield Note(
-                "No bandwidth could be cross-validated, so the rule of thumb stands. Give one in "
+                "No bandwidth could be cross-validated, so a rule of thumb stands. Give one in "
                 "bandwidth=."
             )
         elif best.min() <= LEAST_POWER:
@@ -175,6 +182,16 @@ def quantiles(values: Floats, weights: Floats, shares: tuple[float, ...]) -> Flo
     order = np.argsort(values)
     reached = np.cumsum(weights[order])
     return np.asarray(values[order[reached.searchsorted((np.array(shares) - 1e-12) * reached[-1])]])
+
+
+def _central_rows(setup: Setup) -> Mask:
+    """A variable that is nearly always one value is not trimmed."""
+    keep = np.ones(len(setup.x), bool)
+    for column in setup.x.T:
+        low, high = quantiles(column, setup.weights, (TRIMMED, 1 - TRIMMED))
+        if low < high:
+            keep &= (column >= low) & (column <= high)
+    return keep
 
 
 def _least_varied(setup: Setup) -> Effect | None:

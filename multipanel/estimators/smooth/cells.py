@@ -24,6 +24,7 @@ from multipanel.kernels import operations
 # Budgets for the pairs of cells that share a window, times the terms of the polynomial.
 EXACT_ENTRIES = 10_000_000
 LATTICE_ENTRIES = 8_000_000
+ROUGH_SHARE = 0.03
 EXACT_ROWS = 200_000
 # Cells in the half-width of an Epanechnikov window, or in a Gaussian one that smooths as much.
 FEWEST_STEPS, MOST_STEPS = 3, 200
@@ -120,9 +121,9 @@ class Binned:
         return np.stack(sums, axis=1)
 
 
-def gather(window: Window, x: Floats, weights: Floats, share: float = 1.0) -> Binned:
-    """The finest cells that this share of the budgets allows."""
-    points = window.coordinates(x)
+def gather(window: Window, x: Floats, weights: Floats) -> Binned:
+    """The finest cells that the budgets allow."""
+    points, share = window.coordinates(x), ROUGH_SHARE if window.is_rough else 1.0
     if len(x) <= EXACT_ROWS:
         exact = _distinct(window, points)
         if exact.cells.entries() <= share * EXACT_ENTRIES:

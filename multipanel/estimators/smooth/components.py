@@ -16,7 +16,6 @@ from multipanel.estimators.mixed.variances import Variances, read_variances, roo
 from multipanel.estimators.smooth.partial import PartialFit
 from multipanel.estimators.smooth.setup import Setup
 from multipanel.estimators.smooth.smoothers import FixedPoint
-from multipanel.estimators.smooth.window import Window
 
 # The curve is fitted again while its noise may be this share of the residual variance.
 TOLERATED_NOISE = 0.01
@@ -33,7 +32,7 @@ class Components:
     estimated: tuple[object, ...] = ()
 
 
-def estimate_components(setup: Setup, window: Window) -> Components:
+def estimate_components(setup: Setup, bandwidth: Floats) -> Components:
     """The first curve ignores the re() terms, whose effects then add to its noise."""
     structure, sample = setup.structure, setup.sample
     if not structure.random:
@@ -42,6 +41,7 @@ def estimate_components(setup: Setup, window: Window) -> Components:
         return Components()
     given = read_variances("variances", setup.options.variances, structure)
     estimated = tuple(effect for effect in structure.random if not given.holds(effect))
+    window = setup.window(bandwidth, is_rough=True)
     variances, converged, spread = None, True, 0.0
     for _ in range(MOST_ROUNDS):
         precision = setup.precision(variances)

@@ -40,7 +40,8 @@ class PartialFit:
             return cls(smoother, tables, np.zeros(0), fitted[:, 0], fitted[:, :0], np.zeros(0))
         rest = values - fitted
         centred = values[:, :-1] - setup.weights @ values[:, :-1] / setup.weights.sum()
-        before, weighted = centred.T @ precision.times(centred), precision.times(rest[:, :-1])
+        own, weighted = np.hsplit(precision.times(np.hstack([centred, rest[:, :-1]])), 2)
+        before = centred.T @ own
         scale = np.sqrt(np.outer(before.diagonal(), before.diagonal()))
         inverse = _inverse(rest[:, :-1].T @ weighted / scale)
         left = _inverse(before / scale).diagonal() / inverse.diagonal()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,8 @@ from multipanel.formula import Effect
 
 # A row that the effects fit exactly says nothing about the curve, but keeps a window of its own.
 LEAST_WEIGHT = 1e-6
+# On large data the weights behind a standard error are solved for to fewer digits.
+ROUGH_FROM_ROWS, ROUGH_TOL = 100_000, 1e-4
 
 
 @dataclass(eq=False)
@@ -39,6 +41,10 @@ class Precision:
         return np.ones(self.n_rows) if self.weights is None else self.weights
 
     @property
+    def weights_tol(self) -> float:
+        return max(self.stopping.tol, ROUGH_TOL * (self.n_rows >= ROUGH_FROM_ROWS))
+
+    @property
     def random(self) -> list[tuple[Effect, Term, float]]:
         parts = zip(self.terms.items(), self.penalties, strict=True)
         return [(effect, term, penalty) for (effect, term), penalty in parts if penalty]
@@ -47,10 +53,14 @@ class Precision:
     def _absorber(self) -> Absorber:
         return Absorber(list(self.terms.values()), self.weights, self.penalties)
 
-    def absorb(self, values: Floats, absorber: Absorber | None = None) -> Solution:
+    def absorb(
+        self, values: Floats, tol: float = 0.0, absorber: Absorber | None = None
+    ) -> Solution:
+        """A ``tol`` that is looser than the fit's saves iterations."""
         if not self.terms:
             return Solution(values.copy(), (), 0, True)
-        solution = (absorber or self._absorber).absorb(values, self.stopping)
+        stopping = replace(self.stopping, tol=max(self.stopping.tol, tol / 10))
+        solution = (absorber or self._absorber).absorb(values, stopping)
         self.converged &= solution.converged
         return solution
 
@@ -66,18 +76,18 @@ class Precision:
         total = float(left.sum())
         return left / math.sqrt(total) if total > 1e-12 * self.row_weights.sum() else None
 
-    def times(self, values: Floats) -> Floats:
+    def times(self, values: Floats, tol: float = 0.0) -> Floats:
         """R times the columns. If there is any term, R also removes the constant."""
-        product = self._weighted(self.absorb(values).residuals)
+        product = self._weighted(self.absorb(values, tol).residuals)
         if self._level is not None:
             product -= self._level * (self._level.T @ values)
         return product
 
-    def root_times(self, values: Floats) -> Floats:
+    def root_times(self, values: Floats, tol: float = 0.0) -> Floats:
         """√W (√W Ω √W / σ²)^(-1/2) √W times the columns, with the symmetric root."""
         total = np.zeros(values.shape)
         for factor, absorber in self._shifted:
-            total += factor * self.absorb(values, absorber).residuals
+            total += factor * self.absorb(values, tol, absorber).residuals
         return self._weighted(total)
 
     @cached_property

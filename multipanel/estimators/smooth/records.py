@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from multipanel.arrays import Floats, Mask
+from multipanel.data.sample import Sample
 from multipanel.estimators.estimate import Estimate, RowData
 from multipanel.estimators.smooth.bandwidth import Choice
 from multipanel.estimators.smooth.cells import LATTICE_ENTRIES, Cells
@@ -79,6 +80,7 @@ class SmoothRows(RowData):
     smoother's solves are recorded in ``solver``.
     """
 
+    sample: Sample
     smoother: Smoother
     solver: Precision
     errors: Precision
@@ -86,9 +88,13 @@ class SmoothRows(RowData):
     curve: Floats
     regressors: Floats
 
-    def weights(self, table: Floats, tol: float) -> Floats:
+    @property
+    def own_sample(self) -> Sample:
+        return self.sample
+
+    def weights(self, table: Floats) -> Floats:
         """The rows' weights in readings of the curve, with what passes through the slopes."""
-        weights = self.smoother.weights(table, tol)
+        weights = self.smoother.weights(table, self.solver.weights_tol)
         if self.regressors.shape[2]:
             slopes = self.scores.columns * self.errors.row_weights[:, None]
             weights -= slopes @ np.tensordot(self.regressors, table, ((0, 1), (0, 1)))

@@ -38,7 +38,7 @@ def estimate_of(
     variances = components.variances
     errors = solver if solver.terms else setup.precision(variances)
     residuals, whole, effects = _split(errors, setup.values @ fit.factors - fit.curve)
-    slopes = fit.slope_weights(setup.options.tol)
+    slopes = fit.slope_weights(solver.weights_tol)
     root = np.linalg.cholesky(np.sum(list(errors.covariance_parts(slopes).values()), axis=0))
     scores = Scores(
         slopes / setup.weights[:, None],
@@ -66,6 +66,7 @@ def estimate_of(
             list(range(len(root))),
             tuple(structure.fixed.values()),
             sample.offset,
+            sample=sample,
             smoother=fit.smoother,
             solver=solver,
             errors=errors,

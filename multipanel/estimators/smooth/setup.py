@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from multipanel.arrays import Floats
+from multipanel.arrays import Floats, Mask
 from multipanel.data.sample import Sample
 from multipanel.effects import Absorber, Rank, Term
 from multipanel.errors import DataError, IdentificationError, Note, count_of
@@ -20,14 +20,11 @@ from multipanel.estimators.problem import Problem, partial_out
 from multipanel.estimators.regression import absorbing_effects
 from multipanel.estimators.smooth.options import SmoothOptions
 from multipanel.estimators.smooth.precision import Precision
-from multipanel.estimators.smooth.smoothers import Stage
 from multipanel.estimators.smooth.window import KERNELS, Window
 from multipanel.formula import Effect
 from multipanel.kernels import operations
 
 MANY_VARIABLES = 4
-# A kernel weight below this does not link two points.
-FAINT_LINK = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +39,7 @@ class Setup:
     values: Floats
     kept: list[int]
     rank: Rank
+    limits: tuple[Floats, Floats]
 
     @classmethod
     def of(cls, sample: Sample, options: SmoothOptions) -> Setup:
@@ -59,7 +57,8 @@ class Setup:
                     f"continuous variable. Write it as a linear term: + {name}."
                 )
         values = sample.values.take([*kept, -1], axis=1)
-        return cls(sample, options, structure, x, names, values, kept, rank)
+        limits = np.array([own.min() for own in x.T]), np.array([own.max() for own in x.T])
+        return cls(sample, options, structure, x, names, values, kept, rank, limits)
 
     @property
     def term(self) -> str:
@@ -70,10 +69,6 @@ class Setup:
         return any(effect.intercept for effect in self.structure.fixed)
 
     @cached_property
-    def limits(self) -> tuple[Floats, Floats]:
-        return np.array([c.min() for c in self.x.T]), np.array([c.max() for c in self.x.T])
-
-    @cached_property
     def weights(self) -> Floats:
         return np.ones(len(self.x)) if self.sample.weights is None else self.sample.weights
 
@@ -82,8 +77,9 @@ class Setup:
         spread = np.sqrt(self.weights @ np.square(centred) / self.weights.sum())
         return np.asarray(centred / np.where(spread > 0, spread, 1.0))
 
-    def window(self, bandwidth: Floats) -> Window:
-        return Window(self.options.kernel, int(self.options.degree), bandwidth, *self.limits)
+    def window(self, bandwidth: Floats, is_rough: bool = False) -> Window:
+        kernel, degree = self.options.kernel, int(self.options.degree)
+        return Window(kernel, degree, bandwidth, *self.limits, is_rough)
 
     def rule_of_thumb(self) -> Floats:
         nobs, squares = self.sample.nobs, operations.sums_of_squares(self.x, self.weights)[1]
@@ -114,19 +110,24 @@ class Setup:
             shares[effect] = max(1 - within * (nobs - 1) / max(nobs - term.n_levels, 1), 0.0)
         return shares
 
-    def links_all_windows(self, stage: Stage) -> bool:
-        """Whether the fixed effects leave the curve's steps across gaps in x to be estimated."""
-        if not self.structure.fixed:
-            return True
-        from scipy.sparse.csgraph import connected_components
+    def left_by_effects(self, precision: Precision) -> Floats:
+        """The share of each variable's variation that R leaves, beside the diagonal of R.
 
-        count, labels = connected_components(stage.fits.heights > FAINT_LINK, directed=False)
-        if count == 1:
-            return True
-        codes = labels.astype(np.int32)[stage.binned.term.codes]
-        terms = [*self.structure.fixed.values(), Term(codes, np.bincount(codes))]
-        rank = Absorber(terms).rank
-        return rank.kind != "exact" or rank.value - self.rank.value >= count - self.has_fixed_level
+        The fixed point's smoothing bias is that of a pooled fit over this share.
+        """
+        x, weights = self.standardised(self.x), self.weights * precision.kept_shares(1)
+        return np.asarray(np.sum(x * precision.times(x), axis=0) / (weights @ np.square(x)))
+
+    def restricted(self, keep: Mask) -> Setup:
+        """Some of the rows, with the limits and the rank of all. It serves trial fits only."""
+        sample = self.sample.restricted(keep)
+        return replace(
+            self,
+            sample=sample,
+            structure=Structure.of(sample),
+            x=self.x[keep],
+            values=self.values[keep],
+        )
 
     def notes(self) -> Iterator[Note]:
         if lost := [name for k, name in enumerate(self.sample.names) if k not in self.kept]:

@@ -112,7 +112,7 @@ class TwoStep:
 
     def weights(self, table: Floats, tol: float) -> Floats:
         second = self.stage.binned.rows(table)
-        direct = self.precision.root_times(self.diagonal * second)
+        direct = self.precision.root_times(self.diagonal * second, tol)
         through = self.first.stage.transposed(self.stage.weights * second - direct)
         return direct + self.first.weights(through, tol)
 
@@ -143,10 +143,12 @@ class FixedPoint:
         """The weights of a table of polynomials in the mean of their values."""
         return self.stage.binned.sums(self._shares)
 
-    def _carried(self, table: Floats) -> Floats:
+    def _carried(self, table: Floats, tol: float = 0.0) -> Floats:
         """What a curve adds to the sums of the working outcome. The map is symmetric."""
         values = self.stage.binned.rows(table)
-        return self.stage.binned.sums(self.stage.weights * values - self.precision.times(values))
+        return self.stage.binned.sums(
+            self.stage.weights * values - self.precision.times(values, tol)
+        )
 
     def _solve(self, product: Any, rhs: Floats, metric: Floats, tol: float) -> Floats:
         solution, converged = gmres(product, rhs, metric, tol, self.precision.stopping.maxiter)
@@ -173,16 +175,18 @@ class FixedPoint:
         stage = self.stage
 
         def product(sums: Floats) -> Floats:
-            carried = self._carried(stage.fits.transposed(sums))
+            carried = self._carried(stage.fits.transposed(sums), tol)
             return np.asarray(sums - carried + self._means * sums[:, 0].sum(axis=0))
 
         level = total(stage.masses[:, : table.shape[1]], table)
         metric = np.divide(
             1, stage.metric, out=np.zeros(stage.metric.shape), where=stage.metric > 0
         )
-        sums = self._solve(product, self._carried(table) - 2 * self._means * level, metric, tol)
+        sums = self._solve(
+            product, self._carried(table, tol) - 2 * self._means * level, metric, tol
+        )
         rows = stage.binned.rows(table + stage.fits.transposed(sums))
-        return self.precision.times(rows) + self._shares * level
+        return self.precision.times(rows, tol) + self._shares * level
 
 
 def total(weights: Floats, table: Floats) -> Floats:

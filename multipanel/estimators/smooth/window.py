@@ -39,13 +39,14 @@ KERNELS = {
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The sample's variables run from ``low`` to ``high``."""
+    """The sample's variables run from ``low`` to ``high``. A rough fit may use coarser cells."""
 
     kernel_name: str
     degree: int
     bandwidth: Floats
     low: Floats
     high: Floats
+    is_rough: bool = False
 
     @property
     def kernel(self) -> Kernel:

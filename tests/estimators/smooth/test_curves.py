@@ -92,7 +92,7 @@ def test_errors_are_those_of_the_binned_estimator(monkeypatch, method):
     result = mp.fit("y ~ s(x, u) + z + re(i:j)", data, method, bandwidth=0.6, tol=1e-11)
     estimate = result._fit.estimate
     tables, _ = estimate.curve.readings(POINTS.to_numpy())
-    weights = estimate.rows.weights(tables[:, :, 0], 1e-11)
+    weights = estimate.rows.weights(tables[:, :, 0])
     assert_allclose(estimate.rows.outcome @ weights, result.details.curve(POINTS).estimate, 1e-8)
     assert_allclose(result.predict(data), result.fittedvalues, 1e-9)
     plane = data.assign(y=1 + 2 * data.x - data.u + 3 * data.z)

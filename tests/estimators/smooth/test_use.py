@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import multipanel as mp
 from multipanel.estimators.smooth import bandwidth
+from multipanel.estimators.smooth.local import LocalFits
 from multipanel.estimators.smooth.options import SmoothOptions
 from multipanel.estimators.smooth.setup import Setup
 from tests.estimators.smooth.twins import curved
@@ -42,22 +43,26 @@ def test_a_chosen_bandwidth_repeats_the_fit(data):
 
 
 @pytest.mark.parametrize("terms", ["re(i:j)", "fe(i:j)"])
-def test_scores_are_those_of_refits_without_the_groups(monkeypatch, terms):
-    monkeypatch.setattr(bandwidth, "FOLD_TOL", 1e-10)
+def test_scores_are_those_of_refits_without_the_groups(terms):
     data, h = curved("complete", (6, 6, 5)), np.array([0.3])
     method = "local_linear" if terms == "fe(i:j)" else "local_linear_pooled"
     setup = Setup.of(mp.model(f"y ~ s(x) + {terms}", data)._sample, SmoothOptions())
-    search = bandwidth._Search.of(setup, setup.precision(), h / 2)
+    search = bandwidth._Search.of(setup, None, h / 2, 1e-10)
+    setup = search.setup
     rows = data.iloc[setup.sample.layout.source_rows()]
     predicted = search.pilot[:, 0].copy()
     for is_held in search.is_held.T:
         assert not set(codes(rows, "i:j")[is_held]) & set(codes(rows, "i:j")[~is_held])
         refit = mp.fit(f"y ~ s(x) + {terms}", rows[~is_held], method, bandwidth=h)
-        scored = is_held & search.is_scored
-        values = refit.details.curve(rows[scored], bands=False).estimate
+        # Unlike curve(), this extrapolates to the held-out rows at the ends.
+        curve = refit._fit.estimate.curve
+        fits = LocalFits(
+            curve.cells, curve.cells.window.coordinates(setup.x[is_held]), curve.masses
+        )
+        values = fits.coefficients(curve.table)[:, 0, 0]
         if method == "local_linear":
             values += search.pilot[~is_held].mean() - rows.y[~is_held].mean()
-        predicted[scored] = values
+        predicted[is_held] = values
     assert not np.isnan(predicted).any()
     errors = (rows.y - predicted).to_frame("e").assign(i=rows.i, j=rows.j)
     errors = mp.within(errors, terms, "e").e if method == "local_linear" else errors.e
@@ -75,6 +80,11 @@ def test_cross_validation_leaves_out_the_groups_that_share_x(method):
     found = result.details.curve(bands=False)
     assert np.std(found.estimate - np.sin(2 * np.pi * found.x)) < 0.2
     assert mp.fit("y ~ s(x)", data).details.bandwidth < 0.03
+
+
+def test_a_regressor_that_varies_only_in_the_trimmed_tails(data):
+    marked = data.assign(top=(data.x == 1) * 1.0)
+    assert mp.fit("y ~ s(x) + top + re(i:j)", marked).bse.notna().all()
 
 
 def test_predictions(result, data):
@@ -117,9 +127,32 @@ def test_a_gap_that_the_effects_absorb(data):
     apart = data.assign(x=data.x + 3 * (data.i == 0))
     with pytest.raises(mp.IdentificationError, match=r"gap .* bandwidth of 2\.\d+ or more"):
         mp.fit("y ~ s(x) + fe(i)", apart, bandwidth=0.3)
-    with pytest.warns(mp.MultipanelWarning, match="kept wide"):
-        assert mp.fit("y ~ s(x) + fe(i)", apart).details.bandwidth > 2
-    assert mp.fit("y ~ s(x) + fe(j)", apart, bandwidth=0.3).converged
+    with pytest.warns(mp.MultipanelWarning, match="widened"):
+        assert mp.fit("y ~ s(x) + fe(i)", apart, bandwidth="rule_of_thumb").details.bandwidth > 2
+    assert mp.fit("y ~ s(x) + fe(j)", apart, bandwidth=0.3).nobs == len(data)
+
+
+def test_an_outlying_group_is_dropped(data):
+    is_far, formula = codes(data, "i:j") == 3, "y ~ s(x) + z + fe(i:j) + fe(t)"
+    with pytest.warns(mp.MultipanelWarning, match=f"Dropped {is_far.sum()} rows beyond a gap"):
+        result = mp.fit(formula, data.assign(x=data.x + 3 * is_far), bandwidth=0.3, cluster="i")
+    assert result.dropped["beyond a gap in s()"] == is_far.sum()
+    expected = mp.fit(formula, data[~is_far], bandwidth=0.3, cluster="i")
+    pd.testing.assert_frame_equal(result.details.curve(), expected.details.curve())
+    pd.testing.assert_series_equal(result.resid, expected.resid)
+
+
+def test_cross_validation_where_the_effects_take_most_of_x():
+    """The rule of thumb then flattens the curve."""
+    data, rng = mp.datasets.simulate(effects={"i:j": 1.0}, keep=0.7), np.random.default_rng(3)
+    data["x"] = rng.normal(rng.normal(size=400)[codes(data, "i:j")], 0.2)
+    data["y"] = 0.3 * (data.y - data.x1 + 0.5 * data.x2) + np.sin(2 * data.x)
+    errors = []
+    for rule in ("cv", "rule_of_thumb"):
+        details = mp.fit("y ~ s(x) + fe(i:j)", data, bandwidth=rule).details
+        found = details.curve(np.linspace(-1.5, 1.5, 30), bands=False)
+        errors.append(np.std(found.estimate - np.sin(2 * found.x)))
+    assert errors[0] < 0.15 < 0.4 < errors[1]
 
 
 @pytest.mark.parametrize(
