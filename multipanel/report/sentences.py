@@ -18,7 +18,7 @@ def sentence(test: TestResult) -> str:
         return f"It is not available: {str(test.reason).rstrip('.')}."
     statistic, pvalue = float(test.statistic), float(test.pvalue)
     is_weak = test.name.startswith(_STRENGTH) and statistic < titles.WEAK
-    weak = f", and an F below {titles.WEAK} points to weak instruments" * is_weak
+    weak = f"; an F below {titles.WEAK} points to weak instruments" * is_weak
     if math.isnan(pvalue):
         return f"The statistic is {format_number(statistic, 2)}; it has no p-value{weak}."
     null, _, manner = test.null.partition("; ")

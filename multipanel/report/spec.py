@@ -140,6 +140,7 @@ def _mended(line: str) -> str:
     space = "[\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{ZERO WIDTH SPACE}\N{BOM}]"
     single = "[\N{LEFT SINGLE QUOTATION MARK}\N{RIGHT SINGLE QUOTATION MARK}]"
     repairs = {
+        r"^```\w*\s*$": "",
         space: " ",
         f"[{_CURLY}]": '"',
         single: "'",
@@ -208,5 +209,5 @@ def _names(given: Any) -> Any:
 
 def _text(given: object, key: str) -> str:
     if isinstance(given, list | dict | bool) or not str(given).strip():
-        raise OptionError(f"{key} = {given!r} is not a text. Write one in quotes.")
+        raise OptionError(f"{key} = {given!r} is empty, or is no text. Write one in quotes.")
     return str(given)

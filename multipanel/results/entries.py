@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -23,6 +24,7 @@ COVARIANCES = {
     "driscoll_kraay": "Driscoll-Kraay",
     "paper": "As published",
 }
+WAYS = re.compile(r"(?:clustered by|over) (.+? \([\d,]+\)(?: and .+? \([\d,]+\))*)")
 
 
 class Level(NamedTuple):
@@ -66,7 +68,7 @@ class Entry:
 
 def entry_of(label: str, result: Results, stats: Collection[str]) -> Entry:
     """Tests are run only if ``stats`` asks for them."""
-    recipe, kind = result._fit.recipe, result.cov_type
+    recipe = result._fit.recipe
     levels = {
         wanted: tuple(
             Level(term.effect.grouping, name)
@@ -81,10 +83,7 @@ def entry_of(label: str, result: Results, stats: Collection[str]) -> Entry:
         tests["fvalue"] = (result._overall_test(),)
     if "tests" in stats:
         tests["tests"] = result._specification_tests()
-    word = COVARIANCES.get(kind, kind[:1].upper() + kind[1:])
-    if kind == "nonrobust" and isinstance(result.details, QuantileDetails):
-        word = "Kernel"
-    groups = result._request.groups
+    word, clusters = _covariance(result)
     return Entry(
         label=label,
         outcome=result.model.endog_names,
@@ -92,7 +91,7 @@ def entry_of(label: str, result: Results, stats: Collection[str]) -> Entry:
         method=result.method,
         covariance=(word, result._covariance.description),
         numbers=_numbers(result),
-        clusters=tuple(g.name if isinstance(g, Grouping) else "given groups" for g in groups),
+        clusters=clusters,
         fixed=levels["fixed"],
         random=levels["random"],
         variances=_variances(result, levels["random"]),
@@ -100,6 +99,23 @@ def entry_of(label: str, result: Results, stats: Collection[str]) -> Entry:
         tests=tests,
         notes=result.notes,
     )
+
+
+def _covariance(result: Results) -> tuple[str, tuple[str, ...]]:
+    """A word for it, and its clusters.
+
+    They come from the description, because an estimator may cluster without being asked to.
+    """
+    kind, description = result.cov_type, result._covariance.description
+    ways = WAYS.search(description)
+    clusters = tuple(re.split(r" \([\d,]+\)(?: and )?", ways[1])[:-1]) if ways else ()
+    if "spread over" in description:
+        return "Spread of slopes", ()
+    if clusters and kind.startswith(("HC", "nonrobust")):
+        kind = "cluster"
+    if kind == "nonrobust" and isinstance(result.details, QuantileDetails):
+        return "Kernel", ()
+    return COVARIANCES.get(kind, kind[:1].upper() + kind[1:]), clusters
 
 
 def _numbers(result: Results) -> dict[str, dict[str, float]]:

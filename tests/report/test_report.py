@@ -120,6 +120,7 @@ def test_the_hash_of_a_frame_follows_its_values():
         re.sub('"(.*)"', "\u201c\\1\u201d", SPEC),
         SPEC.replace(" = ", "\u00a0= "),
         SPEC.replace("[[model]]", "[model]"),
+        f"```toml\n{SPEC}```",
     ],
 )
 def test_specs_as_people_save_them(spec, content):

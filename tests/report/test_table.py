@@ -1,6 +1,5 @@
 import csv
 import io
-import pickle
 import re
 from html.parser import HTMLParser
 
@@ -92,9 +91,31 @@ def test_heads_and_a_fit_that_did_not_converge():
     assert "NOT CONVERGED" in maketables.ETable(mp.for_maketables(stopped)).make("tex")
 
 
-def test_a_result_without_its_data_gives_the_same_table():
-    copy = pickle.loads(pickle.dumps(MIXED.without_data()))
-    assert mp.table(copy).as_latex() == mp.table(MIXED).as_latex()
+def test_loaded_results_give_the_same_table(tmp_path):
+    for at, result in enumerate((FIXED, MIXED)):
+        result.save(tmp_path / f"{at}.mpr")
+        assert mp.table(mp.load(tmp_path / f"{at}.mpr")).as_latex() == mp.table(result).as_latex()
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "word", "clusters"),
+    [
+        ("y ~ x1", {"cluster": "i + j:t"}, "Clustered", "i, j:t"),
+        ("y ~ x1", {"cluster": "i", "cov_type": "CR3"}, "CR3", "i"),
+        ("y ~ lag(y) + gmm(y, 2:) + fe(i:j)", {}, "Clustered", "i:j"),
+        (
+            "I(y > 0) ~ x1 + fe(t:i)",
+            {"family": "logit", "method": "conditional", "cov_type": "HC1"},
+            "Clustered",
+            "t:i",
+        ),
+        ("y ~ x1 + fe(1 + x1 | i)", {}, "Spread of slopes", ""),
+        ("y ~ x1", {"cov_type": "newey_west"}, "Newey-West", ""),
+    ],
+)
+def test_the_covariance_that_was_used(formula, options, word, clusters):
+    table = mp.table([mp.fit(formula, DATA, index=["i", "j", "t"], **options), FIXED])
+    assert (row(table, "Covariance")[0], row(table, "Clusters")[0]) == (word, clusters)
 
 
 def test_statsmodels_results():
