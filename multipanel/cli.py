@@ -76,6 +76,13 @@ def _numbers(text: str) -> float | list[float]:
     return values if len(values) > 1 else values[0]
 
 
+def _bandwidth(text: str) -> object:
+    try:
+        return _numbers(text)
+    except ValueError:
+        return text
+
+
 def _truth(text: str) -> bool | str:
     return {"true": True, "false": False}.get(text.lower(), text)
 
@@ -121,9 +128,9 @@ _OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "select-family": (str, "probit or logit"),
     "copula": (str, "gaussian, fgm, frank, clayton, gumbel or joe"),
     "dependence": (str, "positive or negative, for the clayton, gumbel and joe copulas"),
-    "kernel": (str, "for kyriazidou: gaussian, epanechnikov, biweight, triangular or uniform"),
-    "bandwidth": (float, "the kernel's bandwidth"),
-    "degree": (int, "for hmr, the degree of a polynomial in place of the nonlinear term"),
+    "kernel": (str, "epanechnikov or gaussian; for kyriazidou also biweight, triangular, uniform"),
+    "bandwidth": (_bandwidth, "the kernel's bandwidth; for s() also cv, rule_of_thumb or 0.1,0.5"),
+    "degree": (int, "of the local polynomial of s(), or of the one for hmr's nonlinear term"),
     "choice": (str, "for family multinomial, the grouping of one choice occasion: i:t"),
     "alternative": (str, "for family multinomial, the column of alternatives"),
     "weights": (str, "a column of weights"),
@@ -278,7 +285,20 @@ def _as_json(result: Results) -> dict[str, Any]:
         document["hausman"] = {
             name: getattr(test, name) for name in ("statistic", "df", "pvalue", "reason", "notes")
         }
-    return document | _quantile(result) | {"dropped": result.dropped, "notes": result.notes}
+    document |= _quantile(result) | {"dropped": result.dropped, "notes": result.notes}
+    return document | _curve(result) if result.model.spec.smooths else document
+
+
+def _curve(result: Results) -> dict[str, Any]:
+    details = result.details
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MultipanelWarning)
+        points = details.curve().to_dict("records")
+    return {
+        "bandwidth": pd.Series(details.bandwidth, details.variables).to_dict(),
+        "curve": [_without_nan(point) for point in points],
+        "notes": (*result.notes, *(str(warning.message) for warning in caught)),
+    }
 
 
 def _without_nan(value: Any) -> Any:

@@ -78,7 +78,8 @@ def _in_levels(sample: Sample) -> tuple[dict[str, str], Table]:
         **(_instruments(sample, fixed) if sample.recipe.instruments else {}),
         "Rank of fe()": _show(partialled.rank) if fixed else "",
         "Residual df": f"{problem.nobs - partialled.rank.value - len(fit.kept):,}"
-        + " before the factors" * bool(sample.spec.common_factors),
+        + " before the factors" * bool(sample.spec.common_factors)
+        + " before the curve" * bool(sample.spec.smooths),
     }
     rows = tuple(
         (*row, names([k for k, culprit in culprits.items() if culprit == effect]))

@@ -577,9 +577,10 @@ class Results:
         ]
 
     def _overall_test(self) -> TestResult:
-        slopes, null = self._slopes(), "all slopes are zero"
+        slopes, kind = self._slopes(), "linear " * bool(self.model.spec.smooths)
+        null = f"all {kind}slopes are zero"
         if not slopes:
-            return TestResult("F test", null, reason="the model has no slopes")
+            return TestResult("F test", null, reason=f"the model has no {kind}slopes")
         matrix = np.eye(len(self._fit.estimate.names))[slopes]
         return self._joint_test(
             linear.Restrictions(matrix, np.zeros(len(slopes)), null), use_f=True

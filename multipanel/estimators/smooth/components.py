@@ -48,8 +48,9 @@ def estimate_components(setup: Setup, bandwidth: Floats) -> Components:
         first = PartialFit.of(setup, FixedPoint.of(window, setup.x, precision), precision)
         linear = _linear_fit(setup, first.curve)
         converged &= precision.converged and linear.converged
-        # The linear fit does not know how many degrees of freedom the curve has taken.
-        used = first.smoother.stage.fits.trace - 1
+        # The linear fit does not know how many degrees of freedom the curve has taken: beyond the
+        # constant, 2 tr(S) - tr(S'S), which for these kernels is close to this.
+        used = 1.25 * (first.smoother.stage.fits.trace - 1) - 0.25
         residual, matrices = linear.variances["residual"], {}
         blocks = zip((e for e in structure.terms if e.kind == "random"), linear.random, strict=True)
         for effect, block in blocks:

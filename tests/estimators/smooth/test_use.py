@@ -1,5 +1,6 @@
 """Bandwidths, predictions, refusals, and what else takes a result."""
 
+import json
 import pickle
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import multipanel as mp
+from multipanel import cli
 from multipanel.estimators.smooth import bandwidth
 from multipanel.estimators.smooth.local import LocalFits
 from multipanel.estimators.smooth.options import SmoothOptions
@@ -278,3 +280,30 @@ def test_the_summary_shows_the_curve(data):
     assert "normalisation" in text
     for name in ("estimate", "std_error", "conf_low", "gradient", "gradient_std_error"):
         assert f"{found[name]:.4f}" in text
+
+
+def test_the_plot(data):
+    from matplotlib.figure import Figure
+
+    result = mp.fit("y ~ s(x, u) + fe(i)", data, bandwidth=0.4)
+    figure = result.plot(labels={"u": "Share"}, alpha=0.2, ax=Figure().subplots())
+    assert [ax.get_xlabel() for ax in figure.axes] == ["x", "Share"]
+    expected, ax = result.details.curve(alpha=0.2)[50:], figure.axes[1]
+    assert_allclose(ax.lines[0].get_xydata(), expected[["u", "estimate"]])
+    band = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
+    assert_allclose(band.agg(["min", "max"]), expected[["conf_low", "conf_high"]])
+    assert not result.without_data().plot(ax=Figure().subplots()).axes[0].collections
+    with pytest.raises(mp.UnsupportedError, match="needs a smooth term"):
+        mp.fit("y ~ x", data).plot("curve")
+
+
+@pytest.mark.parametrize(("text", "h"), [("0.3,0.5", [0.3, 0.5]), ("rule_of_thumb",) * 2])
+def test_the_command_line(data, tmp_path, capsys, text, h):
+    formula, file = "y ~ s(x, u) + re(i:j)", tmp_path / "data.csv"
+    data.to_csv(file, index=False)
+    flags = ["--bandwidth", text, "--kernel", "gaussian", "--degree", "0", "--format", "json"]
+    assert cli.main(["fit", formula, str(file), *flags]) == 0
+    found = json.loads(capsys.readouterr().out)
+    expected = mp.fit(formula, data, bandwidth=h, kernel="gaussian", degree=0).details
+    assert found["bandwidth"] == pytest.approx(expected.bandwidth.to_dict())
+    pd.testing.assert_frame_equal(pd.DataFrame(found["curve"]), expected.curve())
