@@ -1,13 +1,15 @@
-"""The bias of quantile regression with effects: ``python -m benchmarks.quantile [DRAWS]``.
+"""The bias of quantile regression with effects: ``python -m benchmarks.quantile [DRAWS [TITLE]]``.
 
 The outcome is a + x + (1 + x/2) e for a standard normal e, so the slope at quantile τ is
 1 + Φ⁻¹(τ)/2. A bias is the mean gap to the pooled fit with known effects, which has the same noise.
+The second column smooths that fit by the same loss and bandwidth, and so leaves out the bias of
+smoothing. TITLE keeps the designs whose titles contain it.
 """
 
 import sys
 import warnings
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -121,24 +123,32 @@ def designs() -> list[tuple]:
 
 def _gaps(
     data: pd.DataFrame, groupings: tuple[str, ...], tau: float, fits: dict
-) -> Iterator[float]:
-    known = mp.fit("I(y - a) ~ x", data, quantile=tau).params["x"]
+) -> Iterator[np.ndarray]:
+    @cache
+    def known(method: str = "exact", bandwidth: float | None = None) -> float:
+        return mp.fit("I(y - a) ~ x", data, method, quantile=tau, bandwidth=bandwidth).params["x"]
+
     formula = " + ".join(["y ~ x", *(f"fe({grouping})" for grouping in groupings)])
     for options in fits.values():
         result = mp.fit(formula, data, index=INDEX, quantile=tau, **options)
-        yield result.params["x"] - known if result.converged else np.nan
+        bandwidth = result.details.bandwidth
+        references = [known(), known(result.method, bandwidth) if bandwidth else known()]
+        yield (result.params["x"] if result.converged else np.nan) - np.array(references)
 
 
 def main() -> None:
     warnings.simplefilter("ignore", mp.MultipanelWarning)
-    draws = int(sys.argv[1]) if len(sys.argv) > 1 else 24
-    print(f"{draws} draws\n{'':44}{'bias':>8}{'its s.e.':>10}")
+    draws, chosen = int(sys.argv[1]) if len(sys.argv) > 1 else 100, " ".join(sys.argv[2:])
+    print(f"{draws} draws\n{'':44}{'bias (s.e.)':>17}{'less smoothing':>17}")
     for title, make, shape, groupings, tau, fits in BIASES:
+        if chosen not in title:
+            continue
         samples = (make(shape, groupings, seed) for seed in range(draws))
         gaps = np.array([list(_gaps(data, groupings, tau, fits)) for data in samples])
-        for label, own in zip(fits, gaps.T, strict=True):
-            error = own.std(ddof=1) / draws**0.5
-            print(f"{title:22}{label:22}{own.mean():8.3f}{error:10.3f}", flush=True)
+        means, errors = gaps.mean(axis=0), gaps.std(axis=0, ddof=1) / draws**0.5
+        for label, *own in zip(fits, means, errors, strict=True):
+            cells = "".join(f"{m:9.3f} ({e:.3f})" for m, e in zip(*own, strict=True))
+            print(f"{title:22}{label:22}{cells}", flush=True)
 
 
 if __name__ == "__main__":
