@@ -15,7 +15,7 @@ from multipanel.data.panel import PanelIndex
 from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
 from multipanel.diagnostics.effect_tests import effects
-from multipanel.errors import MultipanelError
+from multipanel.errors import LimitError, MultipanelError
 from multipanel.formula import Grouping
 from multipanel.formula.syntax import Name, walk
 from multipanel.inference.outcomes import TestResult
@@ -42,6 +42,8 @@ from multipanel.results.summary import NOT_CONVERGED, describe_index
 # More columns do not fit on a page, and more models run out of colours.
 MOST_COLUMNS = 5
 MOST_PLOTTED = 9
+# In inches. A taller plot would be shrunk until it could not be read.
+TALLEST = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +124,7 @@ class Chapters:
             yield Paragraph(run.outcome, "This model failed.", is_alert=True)
         elif isinstance(run.outcome, ResultSet):
             parts = dict(zip(run.outcome.labels, run.outcome, strict=True))
-            yield from self._picture(table(parts, labels=self.naming.labels, stats=())._draw)
+            yield from self._picture(self._table(parts, stats=())._draw)
             for label, result in run.results.items():
                 yield Heading(label, 2)
                 yield from self._result(label, result)
@@ -148,8 +150,8 @@ class Chapters:
             yield Paragraph(" ".join([sentence(test), *cautions]), f"{test.name}.")
         yield from (Paragraph(note, "Note.") for note in result.notes)
 
-    def _table(self, results: Mapping[str, Results]) -> RegressionTable:
-        options = dict(self.table_options)
+    def _table(self, results: Mapping[str, Results], **changes: Any) -> RegressionTable:
+        options = {**self.table_options, **changes}
         try:
             return table(results, labels=self.naming.labels, **options)
         except MultipanelError as error:
@@ -173,11 +175,18 @@ class Chapters:
         self.n_tables += 1
         return replace(grid, title=f"Table {self.n_tables}. {title}")
 
-    def _picture(self, draw: Callable[[Canvas], str]) -> Iterator[Picture]:
+    def _picture(self, draw: Callable[[Canvas], str]) -> Iterator[Block]:
         """Nothing where the model has no such plot."""
         canvas = Canvas(is_detached=True, resolution=self.resolution)
-        with suppress(MultipanelError):
+        try:
             caption = draw(canvas)
+        except LimitError:
+            caption = ""
+        except MultipanelError:
+            return
+        if not caption or canvas.figure.get_figheight() > TALLEST:
+            yield Paragraph("A plot is left out here, since it has too many parts for one page.")
+        else:
             self.n_figures += 1
             yield Picture(canvas.figure, f"Figure {self.n_figures}. {caption}")
 

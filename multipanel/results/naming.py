@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
+from multipanel.data.design import INTERCEPT
 from multipanel.errors import Note, OptionError, did_you_mean, warn
 
 Patterns: TypeAlias = str | Sequence[str] | None
@@ -36,7 +37,7 @@ class Naming:
         return cls(kept, _patterns("drop", drop), _patterns("order", order), dict(labels or {}))
 
     def choose(self, names: Iterable[str]) -> list[str]:
-        every = list(dict.fromkeys(names))
+        every = sorted(dict.fromkeys(names), key=lambda name: name != INTERCEPT)
         shown = every if self.keep is None else _matches("keep", self.keep, every)
         if self.keep and every and not shown:
             raise OptionError(

@@ -206,6 +206,14 @@ def test_awkward_names_compile(tmp_path):
     assert (tmp_path / "r.pdf").stat().st_size > 10_000
 
 
+def test_a_long_table_is_cut_between_coefficients_and_loses_none():
+    data = DATA.assign(g=np.arange(120) % 45)
+    text = mp.Report("T", data).add("A", "y ~ C(g)").as_latex()
+    assert "Regression results (continued)" in text
+    assert "\\midrule\n & (" not in text
+    assert all(text.count(f"C(g){{[}}T.{level}{{]}} &") == 2 for level in range(1, 45))
+
+
 @pytest.mark.parametrize(
     ("test", "expected"),
     [

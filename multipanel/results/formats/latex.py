@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterator
+from dataclasses import replace
 
 from multipanel.results.formats.blocks import (
     Block,
@@ -64,7 +66,7 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 %s\else
 \usepackage{fontspec}
 \fi
-\usepackage{array,booktabs,graphicx,longtable,pgf}
+\usepackage{array,booktabs,graphicx,pgf}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{0.6em}
 \setcounter{secnumdepth}{0}
@@ -81,18 +83,17 @@ def escape(text: str) -> str:
     return re.sub(r"([-',])(?=\1)", r"\1{}", escaped)  # these pairs would merge into other signs
 
 
-def tabular(table: Table, has_booktabs: bool = True, is_long: bool = False) -> str:
+def tabular(table: Table, has_booktabs: bool = True) -> str:
     top, middle, bottom = (
         (r"\toprule", r"\midrule", r"\bottomrule") if has_booktabs else (r"\hline",) * 3
     )
-    kind, columns = "longtable" if is_long else "tabular", "c" if table.is_centred else "r"
+    columns = ("c" if table.is_centred else "r") * (len(table.header) - 1)
     # Room for the signs and stars that hang outside the columns.
     lines = [r"\setlength{\tabcolsep}{11pt}%"] if table.is_centred and has_booktabs else []
-    lines += [rf"\begin{{{kind}}}{{l{columns * (len(table.header) - 1)}}}", top]
-    lines += [*map(row, table.heads), middle, *([r"\endhead"] if is_long else [])]
+    lines += [rf"\begin{{tabular}}{{l{columns}}}", top, *map(row, table.heads), middle]
     for at, cells in enumerate(table.rows):
         lines += [middle] * (at > 0 and at in table.breaks) + [row(cells)]
-    return "\n".join([*lines, bottom, rf"\end{{{kind}}}"])
+    return "\n".join([*lines, bottom, r"\end{tabular}"])
 
 
 def row(cells: tuple[str, ...]) -> str:
@@ -146,16 +147,28 @@ def _notes(table: Table) -> list[str]:
 
 
 def _table_in_place(table: Table) -> str:
-    title = [rf"\textbf{{{escape(table.title)}}}\par\nopagebreak\smallskip"] if table.title else []
+    fitted = r"\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi"
+    lines = []
+    for part in _pages(table):
+        lines += [r"\smallskip\begin{minipage}{\linewidth}\centering"]
+        lines += [rf"\textbf{{{escape(part.title)}}}\par\smallskip", _boxed(part), fitted]
+        lines += [r"\end{minipage}\par"]
     # The notes stand outside the box, so that many of them can run over the page.
     notes = [rf"{{\footnotesize {escape(note)}\par}}" for note in table.notes]
-    notes = [r"{\setlength{\parskip}{1pt}", *notes, "}"] if notes else []
-    if len(table.rows) > MOST_ROWS:
-        body = [r"{\centering", *title, r"\small"]
-        return "\n".join([*body, tabular(table, is_long=True), "}", *notes])
-    fitted = r"\ifdim\wd0>\linewidth\resizebox{\linewidth}{!}{\usebox0}\else\usebox0\fi"
-    body = [r"\smallskip\begin{minipage}{\linewidth}\centering", *title, _boxed(table), fitted]
-    return "\n".join([*body, r"\end{minipage}\par\nopagebreak\smallskip", *notes])
+    return "\n".join([*lines, r"\nopagebreak\smallskip{\setlength{\parskip}{1pt}", *notes, "}"])
+
+
+def _pages(table: Table) -> Iterator[Table]:
+    """Not longtable, which sets heads over the wrong columns until it is compiled again."""
+    start, rows = 0, table.rows
+    while start < len(rows) or not start:
+        end = start + MOST_ROWS
+        while end < len(rows) and (not rows[end][0] or isinstance(rows[end - 1][0], Section)):
+            end += 1
+        breaks = tuple(at - start for at in table.breaks)
+        title = table.title + " (continued)" * (start > 0)
+        yield replace(table, rows=rows[start:end], breaks=breaks, title=title)
+        start = end
 
 
 def _block(block: Block) -> str:

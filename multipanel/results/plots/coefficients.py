@@ -17,6 +17,7 @@ from multipanel.results.summary import NOT_CONVERGED
 
 MOST_ROWS = 200
 MOST_PANELS = 36
+GAP = 1.5
 BOUNDS = ["estimate", "conf_low", "conf_high"]
 
 
@@ -41,17 +42,20 @@ def draw_coefficients(
     canvas: Canvas, models: Sequence[Estimates], naming: Naming, alpha: float
 ) -> str:
     names, count = _shown(models, naming, MOST_ROWS), len(models)
-    (ax,) = canvas.panels(1, min(1.0 + len(names) * (0.2 + 0.11 * count) + 0.1 * count, 40))
+    # A name's row has a line for each model that has the coefficient, and then a gap.
+    has = np.array([[name in model.tidy.index for name in names] for model in models])
+    sizes = has.sum(axis=0) + GAP
+    tops = np.cumsum(sizes) - sizes
+    (ax,) = canvas.panels(1, min(1.1 + 0.1 * (sizes.sum() + count), 40))
     ax.axvline(0, **GUIDE)
     handles = []
-    for at, model in enumerate(models):
+    for at, (model, place) in enumerate(zip(models, tops + has.cumsum(axis=0), strict=True)):
         estimate, low, high = model.tidy.reindex(names)[BOUNDS].to_numpy(float).T
-        place = np.arange(len(names)) + (at - (count - 1) / 2) * min(0.7 / count, 0.2)
         # A bootstrap's interval need not hold the estimate, which errorbar() would refuse.
         ax.hlines(place, low, high, color=f"C{at}", linewidth=1.4)
         handles += ax.plot(estimate, place, MARKERS[at % len(MARKERS)], color=f"C{at}", ms=4.5)
-    ax.set_yticks(range(len(names)), [short(naming.label(name)) for name in names])
-    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.set_yticks(tops + (sizes - GAP + 1) / 2, [short(naming.label(name)) for name in names])
+    ax.set_ylim(sizes.sum(), 1 - GAP)
     ax.set_xlabel("Coefficient")
     if count > 1:
         _legend(ax, handles, [model.label for model in models])

@@ -38,7 +38,7 @@ def draw_effects(canvas: Canvas, result: Results, view: View) -> str:
             "There is no effect with intercepts to plot. Add fe() or re() to the formula; for "
             "slopes by level, use kind='slopes'."
         )
-    panels = canvas.panels(len(chosen), 2.8 if len(chosen) > 1 else 3.8)
+    panels = canvas.panels(len(chosen), 2.8 if len(chosen) > 1 else 3.4)
     tables, remarks = result._fit.effect_tables(), list[str]()
     for ax, at in zip(panels, chosen, strict=True):
         effect, table = recipe.effects[at].effect, tables[at]
@@ -94,8 +94,12 @@ def _draw_levels(ax: Any, values: pd.Series, name: str, is_time: bool) -> None:
         ax.grid(axis="y", color="0.92")
         ax.set(xlabel="Effect", ylabel=short(name))
     else:
-        ax.hist(values, BINS, histtype="stepfilled")
+        ax.hist(values, _bins(len(values)), histtype="stepfilled")
         ax.set(xlabel="Effect", ylabel=short(f"Levels of {name}"))
+
+
+def _bins(count: int) -> int:
+    return int(np.clip(2 * count**0.5, 5, BINS))
 
 
 def _draw_pairs(
@@ -145,8 +149,7 @@ def draw_slopes(canvas: Canvas, result: Results, view: View) -> str:
         values, name = slopes.values.dropna().to_numpy(), view.naming.label(slopes.name)
         low, high = np.quantile(values, [0.25, 0.75]) if len(values) else (0, 0)
         inside = np.abs(values - (low + high) / 2) <= (FENCE + 0.5) * ((high - low) or np.inf)
-        bins = int(np.clip(2 * len(values) ** 0.5, 5, BINS))
-        ax.hist(values[inside], bins, histtype="stepfilled", color="C0", zorder=2)
+        ax.hist(values[inside], _bins(len(values)), histtype="stepfilled", color="C0", zorder=2)
         if slopes.name in tidy.index:
             mean = tidy.loc[slopes.name]
             ax.axvspan(mean.conf_low, mean.conf_high, color="C1", alpha=0.2, linewidth=0)
