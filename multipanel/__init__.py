@@ -20,10 +20,13 @@ from multipanel.errors import (
     UnsupportedError,
 )
 from multipanel.explore.counterfactuals import counterfactual
+from multipanel.explore.decomposition import decompose
+from multipanel.explore.description import describe
 from multipanel.explore.eigenfilter import eigenfilter
 from multipanel.explore.grid import complete
 from multipanel.explore.impacts import impacts
 from multipanel.explore.long_run import long_run
+from multipanel.explore.search import search_effects
 from multipanel.formula import ModelSpec, parse
 from multipanel.inference.outcomes import TestResult
 from multipanel.report.document import Report
@@ -53,6 +56,8 @@ __all__ = [
     "complete",
     "counterfactual",
     "datasets",
+    "decompose",
+    "describe",
     "diagnose",
     "diagnostics",
     "eigenfilter",
@@ -66,6 +71,7 @@ __all__ = [
     "model",
     "parse",
     "read",
+    "search_effects",
     "table",
     "within",
 ]

@@ -7,7 +7,8 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any
@@ -69,6 +70,13 @@ def warn(notes: Iterable[Note]) -> None:
         frame, level = frame.f_back, level + 1
     for text in texts:
         warnings.warn(text, MultipanelWarning, stacklevel=level)
+
+
+@contextmanager
+def silence() -> Iterator[None]:
+    """For work whose notes the caller reports itself."""
+    with warnings.catch_warnings(action="ignore", category=MultipanelWarning):
+        yield
 
 
 def did_you_mean(name: object, choices: Iterable[object]) -> str:

@@ -101,7 +101,7 @@ def test_a_mistake_prints_one_message_and_exits_with_2(tmp_path, capsys, formula
 
 def test_every_option_of_every_method_has_a_flag():
     names = {name for estimator in REGISTRY for name in estimator.option_names}
-    assert {name.replace("_", "-") for name in names} <= set(cli._OPTIONS)
+    assert {name.replace("_", "-") for name in names} <= set(cli.OPTIONS)
 
 
 @pytest.mark.parametrize(("text", "lags"), [("2", 2), ("1,3", (1, 3))])

@@ -44,6 +44,10 @@ class Source:
         return name in self._columns or name in self._levels
 
     @property
+    def names(self) -> list[str]:
+        return list(self._columns | self._levels)
+
+    @property
     def default_index(self) -> tuple[str, ...]:
         """The names of a fully named MultiIndex."""
         return tuple(self._levels) if 1 < len(self._levels) == self.row_labels.nlevels else ()
@@ -88,7 +92,7 @@ class Source:
 
     def require(self, name: str, advice: str = "") -> None:
         if self.find(name) is None:
-            names = [*self._columns, *self._levels]
+            names = self.names
             shown = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
             hint = did_you_mean(name, names) or f" Use one of its columns: {shown}."
             raise DataError(f"The data have no column {name!r}.{hint}{advice}")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,7 @@ from multipanel.diagnostics.pooling import poolability_test
 from multipanel.diagnostics.serial_tests import serial_test
 from multipanel.diagnostics.spatial_tests import spatial
 from multipanel.diagnostics.variance_tests import lr_test
-from multipanel.errors import MultipanelError, MultipanelWarning, check_choice
+from multipanel.errors import MultipanelError, check_choice, silence
 from multipanel.formula.tokens import quote
 from multipanel.inference.outcomes import TestResult
 from multipanel.kernels.runtime import running
@@ -137,8 +136,7 @@ def diagnose(result: Results, *, full: bool = False) -> pd.DataFrame:
     study, fit = Study(result), result._fit
     cells = fit.n_rows * (len(fit.estimate.names) + 1)
     tests: dict[str, TestResult] = {}
-    with running(fit.threads), warnings.catch_warnings():
-        warnings.simplefilter("ignore", MultipanelWarning)
+    with running(fit.threads), silence():
         for check in CHECKS:
             for arguments in [()] if check.each is None else [(g,) for g in check.each(study)]:
                 label = ": ".join([check.label, *arguments])

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from multipanel.results.formats import html, latex, markdown, text
 from multipanel.results.formats.blocks import Facts, Table
 
-__all__ = ["Summary", "Table", "format_number", "format_pvalue"]
+__all__ = ["Printed", "Summary", "Table", "format_number", "format_pvalue"]
 
 
 @dataclass(frozen=True, slots=True, repr=False)
@@ -64,6 +65,19 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+class Printed(ABC):
+    """Prints as its summary."""
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
 
 def format_number(value: float, digits: int = 4) -> str:

@@ -199,7 +199,10 @@ def _finished(estimate: Estimate, sample: Sample, no_refits: dict[str, str]) -> 
     spread = Spread(unit, effective, moves.T @ moves, moves.T @ moves, no_refits=no_refits)
     notes = [Note(ASSUMPTION, quiet=True)]
     if lagged := lagged_outcomes(sample.spec):
-        text = f"{lagged[0]} shares the error's loadings, so these estimates are inconsistent."
+        text = (
+            f"{lagged[0]} is built from the outcome and shares the error's loadings, so these "
+            "estimates are inconsistent."
+        )
         notes.append(Note(text))
     return replace(
         with_influence(estimate, sample, False),
