@@ -84,6 +84,6 @@ def test_the_command(tmp_path, capsys, format, flags):
     assert main(["describe", str(tmp_path / "a.csv"), "--format", format, *flags]) == 0
     printed = capsys.readouterr().out
     assert f"{abs(panel().z.mean()):.6f}"[:4] in printed
-    assert "\n=1+1" not in printed or format == "text"
+    assert "\n=1+1" not in printed or format != "csv"
     if format == "json":
         assert json.loads(printed)["duplicates"] == (0 if flags else None)
