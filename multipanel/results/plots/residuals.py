@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 BINS = 48
 QUANTILES = 150
+FLOOR = 0.5
 
 
 def draw_residuals(canvas: Canvas, result: Results, view: View) -> str:
@@ -32,7 +33,12 @@ def draw_residuals(canvas: Canvas, result: Results, view: View) -> str:
     left.axhline(0, **GUIDE)
     left.set(xlabel="Fitted value", ylabel="Residual")
     if result._fit.recipe.family is not None:
-        right.hist(residuals, BINS, histtype="stepfilled", log=True)
+        # On a scale of logs the tails show. Its default labels would be mathematics.
+        counts, edges = np.histogram(residuals, BINS)
+        right.stairs(np.maximum(counts, FLOOR), edges, baseline=FLOOR, fill=True)
+        right.set(yscale="log", ylim=(FLOOR, 2 * counts.max()))
+        right.yaxis.set_major_formatter("{x:,.0f}")
+        right.minorticks_off()
         right.set(xlabel="Residual", ylabel="Rows")
         return f"{caption}, and their distribution. They are the outcome less its fitted mean."
     _draw_normal_quantiles(right, residuals)
