@@ -316,7 +316,8 @@ def test_saving_pickles_summaries_and_tables(case, data, tmp_path):
         assert pickle.loads(pickle.dumps(copy)).summary() == summary
     for text in (summary.as_text(), summary.as_html(), summary.as_latex(), summary.as_markdown()):
         assert f"{result.params['x']:.4f}" in text
-    assert list(result.tidy().index) == list(result.params.index)
+    assert list(result.tidy().index) == list(result.params.index) == result.model.exog_names
+    assert f"{result.params['x']:.6f}" in mp.table(result, digits=6).as_text()
     assert result.glance().method.item() == result.method
     assert result.method in result.model.methods
     assert result.method in mp.methods().index

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -15,7 +16,7 @@ from multipanel.data.panel import PanelIndex
 from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
 from multipanel.diagnostics.effect_tests import effects
-from multipanel.errors import LimitError, MultipanelError
+from multipanel.errors import LimitError, MultipanelError, Note, warn
 from multipanel.formula import Grouping
 from multipanel.formula.syntax import Name, walk
 from multipanel.inference.outcomes import TestResult
@@ -86,12 +87,14 @@ class Chapters:
         yield Heading("Data", 1)
         workspace, facts = Workspace(source, index), [("Source", origin)]
         facts.append(("Rows", f"{source.n_rows:,}"))
-        if index.columns:
-            levels = (
-                f"{_count(workspace, name):,} of {self.naming.label(name)}"
-                for name in index.columns
-            )
+        counts = {name: _count(workspace, (name,)) for name in index.columns}
+        if counts:
+            levels = (f"{count:,} of {self.naming.label(name)}" for name, count in counts.items())
             facts += [("Index", describe_index(index)), ("Levels", ", ".join(levels))]
+        size = math.prod(counts.values())
+        cells = _count(workspace, index.columns) if len(counts) > 1 else size
+        if len(counts) > 1:
+            facts.append(("Cells", f"{cells:,} of the levels' {size:,} combinations have a row"))
         yield Facts(tuple(facts))
         names = dict.fromkeys(
             name for run in runs for own in run.results.values() for name in variables_of(own)
@@ -100,7 +103,7 @@ class Chapters:
             header = ("", "Known", "Missing", "Mean", "Std. dev.", "Minimum", "Maximum")
             notes = ("Over all rows of the data, unweighted. Infinite values count as missing.",)
             yield self._titled(Table(header, rows, notes=notes), "The models' numeric variables")
-        if len(index.columns) > 1:
+        if cells < size:
             key = workspace.key(Grouping(index.columns))
             yield from self._picture(lambda on: draw_cells(on, key, None, index.time, self.naming))
 
@@ -155,8 +158,11 @@ class Chapters:
         try:
             return table(results, labels=self.naming.labels, **options)
         except MultipanelError as error:
+            if "keep" not in options:
+                raise
             # What keep names may have been in a model that failed.
-            options |= {"keep": None, "notes": f"All coefficients are shown: {error}"}
+            warn([Note(f"All coefficients are shown, since {error}")])
+            del options["keep"]
             return table(results, labels=self.naming.labels, **options)
 
     def _described(self, source: Source, name: str) -> tuple[str, ...] | None:
@@ -197,8 +203,8 @@ def variables_of(result: Results) -> Iterator[str]:
         yield from (node.name for node in walk(variable.expression) if isinstance(node, Name))
 
 
-def _count(workspace: Workspace, name: str) -> int:
-    codes = workspace.key(Grouping((name,))).codes
+def _count(workspace: Workspace, columns: tuple[str, ...]) -> int:
+    codes = workspace.key(Grouping(columns)).codes
     return int(np.count_nonzero(np.bincount(codes[codes >= 0])))
 
 

@@ -160,11 +160,11 @@ def _design(result: Results) -> dict[str, tuple[str, ...]]:
     is_quantile = isinstance(result.details, QuantileDetails)
     instrumented = [term.name for block in spec.instrumented for term in block.endogenous]
     instrumented += [term.name for effect in spec.random for term in effect.correlated]
-    instrumented += [block.variable.name for block in spec.lag_instruments]
     return {
         "Family": (recipe.family.name,) if recipe.family else (),
         "Quantile": (f"{result.details.quantile:g}",) if is_quantile else (),
         "Endogenous": tuple(dict.fromkeys(instrumented)),
+        "Lags as instruments": tuple(map(str, spec.lag_instruments)),
         "Common factors": tuple(map(str, spec.common_factors)),
         "Smooth terms": tuple(map(str, spec.smooths)),
         "Offset": tuple(offset.variable.name for offset in spec.offsets),

@@ -55,7 +55,7 @@ def test_the_stored_spec_opens(tmp_path):
     assert f"| Tariff | {fixed.params['x1']:.2f}\\*\\* |" in text
     for name in ("panel.csv", "neighbours.csv"):
         assert hashlib.sha256((tmp_path / "data" / name).read_bytes()).hexdigest() in text
-    for part in ("# Trade &amp; tariffs", "Simulated data.", "by quantile", "missing cells"):
+    for part in ("# Trade &amp; tariffs", "Simulated data.", "by quantile", "120 combinations"):
         assert part in text
     assert f"multipanel {mp.__version__}" in text
     assert str(tmp_path) not in text
@@ -99,6 +99,14 @@ def test_notes_and_a_lack_of_convergence_are_reported():
     assert page.index("NOT CONVERGED") < page.index("<h2>Data")
     assert "<strong>Note.</strong> Dropped 3 of 120 rows" in page
     assert f"{data.x1.std():.3f}" in page
+
+
+def test_holes_are_drawn_and_a_keep_that_finds_nothing_costs_no_table():
+    report = mp.Report("T", DATA[7:], ["i", "j", "t"], table={"keep": "x9"})
+    text = report.add("A", "y ~ x9").add("B", "y ~ x1").as_markdown()
+    assert "missing cells: 113 of the 120" in text
+    assert "All coefficients are shown" in text
+    assert f"| x1 | {report.results['B'].params['x1']:.3f}" in text
 
 
 def test_the_hash_of_a_frame_follows_its_values():
