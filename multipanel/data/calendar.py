@@ -11,7 +11,7 @@ import pandas as pd
 
 from multipanel.arrays import Ints
 from multipanel.data.columns import Labels
-from multipanel.data.dates import ambiguity, readings
+from multipanel.data.dates import ambiguity, are_fiscal_years, readings
 from multipanel.errors import DataError, OptionError
 
 _UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "B": "business day", "D": "day"}
@@ -110,6 +110,8 @@ def _parse_dates(labels: pd.Index, name: str) -> pd.Index | None:
     text = pd.Series(labels.astype(str))
     if text.str.fullmatch("[0-9]{1,3}").all():
         return pd.Index(text.astype(int))
+    if are_fiscal_years(text):
+        return pd.Index(text.str[:4].astype(int))
     if len(both := readings(text)) > 1:
         raise DataError(ambiguity(name, text, both))
     if both:
@@ -160,7 +162,7 @@ def _number_dates(dates: pd.Index, name: str, period: Period | None) -> tuple[In
             return _number_ticks(dates.asi8, name, period, own_unit)
         dates = dates.to_timestamp()
     local = dates.tz_localize(None)
-    unit = _evident_unit(local, name) if period is None or period.unit is None else period.unit
+    unit = (period and period.unit) or _evident_unit(local.unique(), name)
     if unit == "B":
         days = local.to_numpy().astype("datetime64[D]")
         if not np.is_busday(days).all():

@@ -77,7 +77,7 @@ class Source:
         ]
         for remark in self._remarks:
             users = [name for name, own in found.items() if own == remark.column]
-            if remark.weight == "grouping":
+            if remark.weight in ("grouping", "codes"):
                 users = [name for name in users if name in grouped_by]
             if remark.weight != "order" and (users or remark.column is None):
                 notes.append(Note(remark.text, remark.weight == "quiet"))

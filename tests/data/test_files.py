@@ -320,7 +320,7 @@ def test_arrow_files_keep_long_ids_and_labels(tmp_path, write):
 
 def test_a_missing_library_names_the_extra(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(mp.DataError, match=r"multipanel\[io\]"):
+    with pytest.raises(ImportError, match=r"multipanel\[io\]"):
         mp.read(save(b"$FL2", "a.sav"))
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import datetime
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,6 +21,7 @@ MISSING_NUMBERS = [*MISSING_WORDS, "NA"]
 _NO_NUMBER = r"(?i)n\.?/?a\.?|nan|null|none|missing|\\N|\.{1,3}|…|\.[a-z]|:"
 _DASH = "-+|\u2013|\u2014"
 _ERROR = r"#(?:DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|NV|WERT!|#+)"
+_BLANK = f"{_NO_NUMBER}|{_DASH}|{_ERROR}"
 
 
 @dataclass(eq=False)
@@ -52,10 +54,12 @@ def type_columns(
     remarks: list[Remark],
     customary: str | None = None,
     marks: Iterable[str] = (),
+    is_quoted: Callable[[str], bool] = lambda word: False,
 ) -> pd.DataFrame:
     """``customary`` is the decimal mark that usually goes with the file's separator.
 
-    ``marks`` are those of the columns that are numbers already.
+    ``marks`` are those of the columns that are numbers already, and ``is_quoted`` tells whether the
+    file has a word in quotes.
     """
     for name in options.text_columns:
         if name not in table:
@@ -65,7 +69,7 @@ def type_columns(
         _distinct(name, typed[name], options) for name in table if table[name].dtype != float
     ]
     shown = {mark for column in columns if column.shows_mark for mark in column.marks}
-    reader = _Reader(options, customary, shown | set(marks), remarks)
+    reader = _Reader(options, customary, shown | set(marks), remarks, is_quoted)
     reader.writes_na = any(c.marks and (c.words == "NA").any() for c in columns)
     for column in columns:
         typed[column.name] = column.spread(reader.values(column))
@@ -77,7 +81,15 @@ def tidy(words: pd.Series) -> pd.Series:
     if not words.str.isascii().all():
         words = words.str.normalize("NFC").str.replace("[\xa0\u2007\u2009\u202f]", " ", regex=True)
         words = words.str.replace("[\u200b\ufeff]", "", regex=True)
-    return words.str.strip().str.strip("\0")
+    words = words.str.strip().str.strip("\0")
+    # Exports write ="007" to keep a spreadsheet from dropping the zeros.
+    is_guarded = words.str.startswith('="').any()
+    return words.str.replace('^="([^"]*)"$', r"\1", regex=True) if is_guarded else words
+
+
+def is_missing(word: str) -> bool:
+    """Among numbers, dates or truth values."""
+    return word in MISSING_NUMBERS or re.fullmatch(_BLANK, word) is not None
 
 
 def spell(cell: object) -> str:
@@ -88,6 +100,10 @@ def spell(cell: object) -> str:
 
 
 def _distinct(name: str, cells: pd.Series, options: ReadOptions) -> _Column:
+    if cells.dtype == object and (kinds := set(map(type, cells))) > {bool}:
+        # True equals 1, so whichever came first would stand for both.
+        convert = int if int in kinds else str
+        cells = pd.Series([convert(c) if type(c) is bool else c for c in cells], dtype=object)
     codes, uniques = pd.factorize(cells)
     distinct = pd.Series(uniques)
     is_stored = np.zeros(len(distinct), bool)
@@ -99,15 +115,17 @@ def _distinct(name: str, cells: pd.Series, options: ReadOptions) -> _Column:
     column = _Column(name, codes, words.where(is_known), stored)
     if name not in options.text_columns:
         written = words[is_known & ~is_stored]
-        if found := numerals.bare(written[~_is_blank(written)], not stored.empty):
+        written = written[~_is_blank(written)]
+        if stored.empty and dates.are_dotted_months(written):
+            return column
+        if found := numerals.bare(written, not stored.empty):
             column.numerals, column.is_percent = found
             column.marks = numerals.decimal_marks(column.numerals)
     return column
 
 
 def _is_blank(words: pd.Series) -> pd.Series:
-    """Among numbers, dates or truth values."""
-    return words.isin(MISSING_NUMBERS) | words.str.fullmatch(f"{_NO_NUMBER}|{_DASH}|{_ERROR}")
+    return words.isin(MISSING_NUMBERS) | words.str.fullmatch(_BLANK)
 
 
 @dataclass(eq=False)
@@ -118,6 +136,7 @@ class _Reader:
     customary: str | None
     shown: set[str]
     remarks: list[Remark]
+    is_quoted: Callable[[str], bool]
     writes_na: bool = False
 
     def values(self, column: _Column) -> pd.Series:
@@ -202,6 +221,7 @@ class _Reader:
     def _check_levels(self, name: str, words: pd.Series, numbers: pd.Series) -> None:
         """Codes such as 1.1 and 1.10, or ids that a spreadsheet has rounded."""
         spelt = words[numbers.index].drop_duplicates()
+        spelt = spelt[~spelt.str.replace(",", ".").duplicated()]
         own = numbers[spelt.index]
         if len(alike := own[own.duplicated(keep=False)]):
             one, other = spelt[alike.index[alike == alike.iloc[0]][:2]]
@@ -209,18 +229,21 @@ class _Reader:
                 f"{one} and {other} in {name} were read as one number, and so as one level. If "
                 f"they are different codes, {give(f'text={name!r}')}."
             )
+            is_likely = spelt.str.fullmatch("[0-9]+(?:[.][0-9]+)?").all() and alike.iloc[0] % 1
         elif len(rounded := spelt[spelt.str.fullmatch(r"[1-9][.,][0-9]{1,5}E\+[1-9][0-9]")]):
             text = (
                 f"{name} has values such as {rounded.iloc[0]}. If they are long ids, a spreadsheet "
                 "has rounded them, and different ones are now one level. Export them as text."
             )
+            is_likely = len(rounded) == len(spelt)
         else:
             return
-        self.remarks.append(Remark(text, name, "grouping"))
+        self.remarks.append(Remark(text, name, "codes" if is_likely else "grouping"))
 
     def _dates(self, name: str, words: pd.Series) -> pd.Series | None:
         readings = dates.readings(words, self.options.dayfirst)
-        if len(readings) > 1:
+        # The same day and time in every row is the stamp of an export.
+        if len(readings) > 1 and not (len(words) == 1 and ":" in words.iloc[0]):
             self.remarks.append(Remark(dates.ambiguity(name, words, readings), name, "order"))
         if len(readings) != 1:
             return None
@@ -236,7 +259,10 @@ class _Reader:
     def _labels(self, name: str, words: pd.Series) -> pd.Series:
         words = words[~words.isin(MISSING_WORDS)]
         others = words[words != "NA"].drop_duplicates()
-        if len(others) == len(words) or others.str.fullmatch("[A-Za-z]{2}").mean() < 0.5:
+        if len(others) == len(words) or others.str.fullmatch("[A-Z]{2}").mean() < 0.5:
+            return words[words != "NA"]
+        # R puts text in quotes, and a missing value not.
+        if len(others) and self.is_quoted(others.iloc[0]) and not self.is_quoted("NA"):
             return words[words != "NA"]
         if (words == "NA").any():
             text = (

@@ -17,7 +17,7 @@ import pandas as pd
 
 from multipanel.data.files import outline
 from multipanel.data.files.cells import MISSING_NUMBERS, type_columns
-from multipanel.data.files.encodings import find_encoding
+from multipanel.data.files.encodings import CHUNK, find_encoding
 from multipanel.data.files.numerals import is_number
 from multipanel.data.files.options import ReadOptions
 from multipanel.data.files.remarks import Remark, give
@@ -61,6 +61,11 @@ class _Body:
                 **options,
             )
 
+    def has_quoted(self, word: str) -> bool:
+        with self.lines() as stream:
+            chunks = iter(lambda: stream.read(CHUNK) + stream.readline(), "")
+            return any(f'"{word}"' in chunk for chunk in chunks)
+
     def records(self) -> Iterator[tuple[int, list[str]]]:
         with self.lines() as stream:
             reader = _reader(stream, self.sep)
@@ -80,9 +85,25 @@ def read_delimited(file: Path, options: ReadOptions, remarks: list[Remark]) -> p
         raise DataError(
             f"The file is not {encoding} text throughout. Save it as UTF-8, or {give('encoding=')}."
         ) from None
-    table = type_columns(table, options, remarks, _DECIMAL_MARKS.get(body.sep), marks)
+    if body.sep == "\t" and re.fullmatch(r"\w+(,\w+)*\\\w+", body.names[0]):
+        table = _from_eurostat(table, remarks)
+    customary = _DECIMAL_MARKS.get(body.sep)
+    table = type_columns(table, options, remarks, customary, marks, body.has_quoted)
     _refuse_stray_quotes(body, table)
     return table
+
+
+def _from_eurostat(table: pd.DataFrame, remarks: list[Remark]) -> pd.DataFrame:
+    """Its first column joins the dimensions by commas, and a value may end in flags: ``1.5 p``."""
+    names = table.columns[0].partition("\\")[0].split(",")
+    keys = table.iloc[:, 0].str.split(",", expand=True).set_axis(names, axis=1)
+    values = table.iloc[:, 1:].copy()
+    for name, words in values.select_dtypes("str").items():
+        values[name] = words.str.replace(r"^([-0-9.]+|:) +[a-z]+ *$", r"\1", regex=True)
+    if not values.equals(table.iloc[:, 1:]):
+        text = "Eurostat's flags after the values, such as p for provisional, were left out."
+        remarks.append(Remark(text, weight="quiet"))
+    return pd.concat([keys, values], axis=1)
 
 
 def _open(file: Path, encoding: str) -> TextIO:
@@ -110,8 +131,26 @@ def _find_body(file: Path, encoding: str, options: ReadOptions, remarks: list[Re
     reader = _reader(lines, sep)
     rows, ends = zip(*[(row, reader.line_num) for row in reader] or [([], 0)], strict=True)
     header = outline.find_header(rows, options, remarks)
-    names = outline.column_names(rows[header], len(rows[header]))
-    return _Body(file, encoding, sep, ends[header], names)
+    cells = rows[header]
+    if _has_row_names(cells, rows[header + 1 :], sep, lines[ends[header] :]):
+        text = "Each row has a field more than the header, so the first was taken as R's row name."
+        remarks.append(Remark(text, weight="quiet"))
+        cells = ["", *cells]
+    return _Body(file, encoding, sep, ends[header], outline.column_names(cells, len(cells)))
+
+
+def _has_row_names(
+    header: list[str], rows: Sequence[list[str]], sep: str, lines: Sequence[str]
+) -> bool:
+    """R's ``write.table`` names all columns but the first, whose values are distinct."""
+    if len(rows) < 2 or any(len(row) != len(header) + 1 or not row[-1] for row in rows):
+        return False
+    names = [row[0] for row in rows]
+    if lines[0].startswith('"') and not is_number(names[0]) and sep != ",":
+        return len(set(names)) == len(names)
+    # A decimal comma, or a space in a value, adds a field too.
+    is_safe = sep not in ", " or lines[0].startswith('"')
+    return is_safe and all(map(str.isdecimal, names)) and len(set(names)) == len(names)
 
 
 def _separator(lines: Sequence[str]) -> str:

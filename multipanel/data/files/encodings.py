@@ -23,6 +23,18 @@ _CODE_PAGES = [
 ]
 # Other scripts, read as Western, give runs of accents, or signs in the middle of words.
 _NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0]{4}|[a-z][^\0-\x7fÀ-ÿ\xa0šžœ\u2019\xb4\u2013\u2014][a-z]")
+_LATIN_PAGES = ("cp1252", "cp1250", "cp1254", "iso8859_2", "cp850", "mac_roman")
+_ALPHABETS = [
+    *("àâæçéèêëîïôœùûüÿ", "äöüßé", "áéíñóúü", "áàâãçéêíóôõú", "àçèéíïòóúü", "åäöé", "æøåé"),
+    *("áðéíóúýþæö", "äõöüšž", "áčďéěíňóřšťúůýžäĺľôŕ", "ąćęłńóśźż", "áéíóöőúüű", "ăâîşţ"),
+    *("àèéìòù", "čćđšž", "âçğîöşüû\N{LATIN SMALL LETTER DOTLESS I}"),
+]
+_MISPLACED = re.compile(
+    "ñ(?![aeiouáéíóú])|[yz]õ|[a-z]þ|^Ý|^[^aeiouyAEIOUY\\x80-\\uffff]+[šž][^aeiouy\\x80-\\uffff]+$"
+)
+_UNITS = re.compile(r"(?<=m)[²³]|µ(?=[gmls]\b)|[€®°ºª](?![a-z])")
+# A sign counts as a letter beside one, where another code page has a letter.
+_WORD = re.compile("[A-Za-z\x80-\x9f\xa1-\xb3\xb5-\u2012\u2020-\uffff]{3,}")
 
 
 def find_encoding(file: Path, remarks: list[Remark]) -> str:
@@ -75,9 +87,32 @@ def _code_page(file: Path) -> str:
             "The file mixes UTF-8 with another encoding, so one label may have two spellings. Save "
             f"all of it as UTF-8, or {give('encoding=')}."
         )
-    if "\ufffd" not in western and not _NOT_WESTERN.search(western):
+    misfits = {page: _misfits(sample.decode(page, "replace")) for page in _LATIN_PAGES}
+    latin = min(misfits, key=misfits.__getitem__)
+    is_western = "\ufffd" not in western and not _NOT_WESTERN.search(western)
+    has_accents = re.search(rb"[A-Za-z][\x80-\xff]", sample) and not re.search(
+        rb"[\x80-\xff]{4}", sample
+    )
+    if has_accents and 4 * misfits[latin] <= misfits["cp1252"]:
+        return latin
+    if is_western:
         return "cp1252"
     import charset_normalizer
 
     best = charset_normalizer.from_bytes(sample, cp_isolation=_CODE_PAGES).best()
     return "latin-1" if best is None else best.encoding
+
+
+def _misfits(text: str) -> int:
+    """The words whose letters no one language has, or has in those places."""
+    text = re.sub(_UNITS, " ", text)
+    words = {word for word in re.findall(_WORD, text) if not word.isascii()}
+    accents = {
+        word: {c for c in word.replace("İ", "I").lower() if not c.isascii()} for word in words
+    }
+    return sum(
+        not any(own <= set(letters) for letters in _ALPHABETS)
+        or not (word[1:].islower() or word.isupper())
+        or _MISPLACED.search(word) is not None
+        for word, own in accents.items()
+    )

@@ -49,7 +49,7 @@ def bare(words: pd.Series, has_others: bool) -> tuple[pd.Series, bool] | None:
     is_accounting = words.str.fullmatch(r"\([^-+]+\)|[^-+(]+-")
     if (has_others or not is_accounting.all()) and not words.str.startswith("-").any():
         words = words.mask(is_accounting, "-" + words.str.strip("()- "))
-    is_code = words.str.contains(r"^0[0-9]|^[0-9]{19,}$")
+    is_code = words.str.contains(r"^0[0-9]|^[0-9]{19,}$|^[0-9]{2,}E[0-9]+$")
     return None if is_code.any() else (words, bool(is_percent.any()))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from multipanel.data.files.cells import MISSING_NUMBERS, spell, tidy
+from multipanel.data.files.cells import is_missing, spell, tidy
 from multipanel.data.files.numerals import is_number
 from multipanel.data.files.options import ReadOptions
 from multipanel.data.files.remarks import Remark, give
@@ -31,6 +31,7 @@ def find_header(
         raise DataError("The file holds no table. Check the export that made it, and skiprows=.")
     if options.skiprows is not None:
         return filled[0]
+    top, filled = filled[0], _past_preamble(words, filled)
     counts = Counter(k for at in filled for k, word in enumerate(words[at]) if word)
     # The first column is left out, because a column of row names has no name itself.
     _, *used = sorted(k for k, count in counts.items() if count > 1 or len(filled) == 1) or [0]
@@ -38,7 +39,8 @@ def find_header(
     header = next((at for at in filled if 2 * fill[at] >= len(used)), filled[0])
     for at in [at for at in filled if at > header][:MOST_ASIDES]:
         if fill[at] > fill[header]:
-            if any(map(is_number, words[at])):
+            is_data = any(is_number(word) or (word and is_missing(word)) for word in words[at])
+            if is_data or not any(is_number(word) for row in words[at:] for word in row):
                 break
             header = at
     numbers = [word for word in words[header] if is_number(word)]
@@ -48,10 +50,39 @@ def find_header(
             f"Row {header + 1} holds numbers, such as {numbers[0]}, where the names should "
             f"be. Add a row of names, or {give('skiprows=')}, the number of rows above them."
         )
-    if header > filled[0]:
+    steps = np.diff([int(word) for word in numbers if word.isdecimal()])
+    below = words[header + 1] if header + 1 < len(words) else []
+    is_alike = list(map(is_number, words[header])) == list(map(is_number, below))
+    # Years and numbered places, which do name columns, run in order.
+    if is_alike and (steps > 0).any() and (steps < 0).any() and words[header][0]:
+        text = f"Row {header + 1} looks like data, and was taken as the names."
+        remarks.append(Remark(f"{text} If the file has none, add a row of names."))
+    if header > top:
         text = f"The columns' names were taken from row {header + 1}, and the rows above left out."
         remarks.append(Remark(text, weight="quiet"))
     return header
+
+
+def _past_preamble(words: Sequence[Sequence[str]], filled: list[int]) -> list[int]:
+    """Without comments, or lines such as ``Unit:, EUR`` that an empty row parts from the header."""
+    for place, at in enumerate(filled[: min(MOST_ASIDES, len(filled) - 1)]):
+        above = [list(filter(None, words[own])) for own in filled[:place]]
+        if not above or not _are_names(words[at]) or words[at][0].startswith("#"):
+            continue
+        is_parted = at > filled[place - 1] + 1 and len(above) > 1
+        is_brief = all(len(row) <= 2 and not any(map(is_number, row)) for row in above)
+        is_comment = all(row[0].startswith("#") for row in above)
+        has_data = any(map(is_number, words[filled[place + 1]]))
+        if has_data and (is_comment or (is_parted and is_brief)):
+            return filled[place:]
+    return filled
+
+
+def _are_names(row: Sequence[str]) -> bool:
+    words = list(filter(None, row))
+    numbers = list(filter(is_number, words))
+    are_years = len(numbers) > 1 and all(re.fullmatch("(19|20)[0-9]{2}", word) for word in numbers)
+    return len(words) > 1 and not any(map(is_missing, words)) and (are_years or not numbers)
 
 
 def column_names(header: Sequence[object], width: int) -> list[str]:
@@ -133,7 +164,7 @@ def _has_units(table: pd.DataFrame) -> bool:
     below = (list(filter(None, _words(table[name].iloc[1:20]))) for name in table)
     is_numeric = [2 * sum(map(is_number, words)) > len(words) for words in below]
     units = [word for word, numeric in zip(first, is_numeric, strict=True) if numeric]
-    return sum(word not in MISSING_NUMBERS for word in units) > 1
+    return sum(not is_missing(word) for word in units) > 1
 
 
 def _footer(table: pd.DataFrame) -> Iterator[int]:

@@ -15,7 +15,14 @@ from multipanel.data.files.outline import check_sums
 from multipanel.data.files.remarks import Remark
 from multipanel.data.files.workbooks import read_workbook
 from multipanel.data.lookalikes import lookalikes
-from multipanel.errors import DataError, MultipanelError, Note, did_you_mean, warn
+from multipanel.errors import (
+    DataError,
+    MissingLibraryError,
+    MultipanelError,
+    Note,
+    did_you_mean,
+    warn,
+)
 
 
 def read(
@@ -58,7 +65,7 @@ def read(
     for remark in remarks:
         if remark.weight in ("order", "refusal"):
             raise DataError(remark.text)
-    notes = [Note(remark.text, remark.weight != "warning") for remark in remarks]
+    notes = [Note(remark.text, remark.weight not in ("warning", "codes")) for remark in remarks]
     for name, words in frame.select_dtypes(["str", "category"]).items():
         notes += lookalikes(str(name), pd.Index(words.dropna().unique().tolist()))
     warn(notes)
@@ -88,7 +95,9 @@ def read_file(
     except MemoryError:
         raise
     except ImportError as error:
-        raise DataError(f"{file.name} needs a library that is not installed: {error}") from None
+        raise MissingLibraryError(
+            f"{file.name} needs a library that cannot be imported: {error}"
+        ) from None
     except Exception as error:  # each format's library has its own kinds, for a damaged file
         cause = str(error).strip().rstrip(".") or type(error).__name__
         raise DataError(

@@ -11,12 +11,13 @@ class Remark:
     """One about a ``column`` matters only to a model that uses it.
 
     A ``"refusal"`` is a reading that the file leaves open, and ``"order"`` one that matters only on
-    a time axis, which refuses it itself. ``"grouping"`` warns only where the values are levels.
+    a time axis, which refuses it itself. ``"grouping"`` warns only where the values are levels,
+    and so does ``"codes"``, which is likely enough for ``mp.read`` to warn of it too.
     """
 
     text: str
     column: str | None = None
-    weight: Literal["quiet", "warning", "grouping", "order", "refusal"] = "warning"
+    weight: Literal["quiet", "warning", "grouping", "codes", "order", "refusal"] = "warning"
 
 
 def give(setting: str) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bz2
 import gzip
-import importlib
 import lzma
 import shutil
 import tarfile
@@ -15,7 +14,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from multipanel.errors import DataError
+from multipanel.errors import DataError, import_extra
 
 _SIGNATURES = {
     b"PAR1": "parquet",
@@ -34,20 +33,12 @@ _FOREIGN = {".pkl", ".pickle", ".rds", ".rda", ".rdata", ".json", ".jsonl", ".h5
 _STREAMS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"\xfd7zXZ": lzma.open,
-    b"\x28\xb5\x2f\xfd": lambda file: library("pyarrow").input_stream(file, "zstd"),
+    b"\x28\xb5\x2f\xfd": lambda file: import_extra("pyarrow", "io", "Zstandard").input_stream(
+        file, "zstd"
+    ),
     **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
 }
 MOST_WRAPPINGS = 3
-
-
-def library(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise DataError(
-            f"Reading this kind of file needs {name.partition('.')[0]}. Install it with "
-            "pip install 'multipanel[io]'."
-        ) from None
 
 
 def format_of(file: Path) -> str:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,10 @@ import numpy as np
 import pandas as pd
 
 from multipanel.data.files.options import ReadOptions
-from multipanel.data.files.storage import library
-from multipanel.errors import DataError
+from multipanel.errors import DataError, import_extra
+
+library = partial(import_extra, extra="io", user="This kind of file")
+_STATA_EPOCH = pd.Timestamp("1960-01-01")
 
 
 def read_arrow(file: Path, kind: str, options: ReadOptions) -> pd.DataFrame:
@@ -43,6 +47,8 @@ def read_statistical(file: Path, kind: str, options: ReadOptions) -> pd.DataFram
     frame, meta = reader(str(file), dates_as_pandas_datetime=True, **given)
     for name in frame:
         frame[name] = _plain(frame[name], meta.readstat_variable_types.get(name, ""))
+        if kind == "dta":
+            frame[name] = _stata_dates(frame[name], meta.original_variable_types.get(name) or "")
     coded = {name: own for name, own in meta.variable_value_labels.items() if name in frame}
     for name, labels in coded.items() if options.value_labels else ():
         frame[name] = _categories(frame[name], labels)
@@ -60,6 +66,15 @@ def _plain(column: pd.Series, stored: str) -> pd.Series:
     if stored == "float" and column.dtype == float:
         return column.astype(np.float32)  # the checks for collinearity need the true precision
     return column
+
+
+def _stata_dates(column: pd.Series, shown: str) -> pd.Series:
+    """The library converts ``%td``, but not a format with details such as ``%tdDD/NN/CCYY``."""
+    found = re.match("%-?(?:t?(d)|t[cC])", shown)
+    if found is None or column.dtype.kind not in "fi":
+        return column
+    milliseconds = np.floor(column.astype(float)) * (86_400_000 if found[1] else 1)
+    return _STATA_EPOCH + milliseconds.astype("timedelta64[ms]")
 
 
 def _categories(column: pd.Series, labels: dict[Any, str]) -> pd.Series:

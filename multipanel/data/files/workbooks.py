@@ -9,6 +9,7 @@ import pandas as pd
 
 from multipanel.data.files import outline
 from multipanel.data.files.cells import spell, type_columns
+from multipanel.data.files.merged import fill_merged
 from multipanel.data.files.numerals import is_number
 from multipanel.data.files.options import ReadOptions
 from multipanel.data.files.remarks import Remark, give
@@ -23,7 +24,10 @@ def read_workbook(file: Path, options: ReadOptions, remarks: list[Remark]) -> pd
         # The libraries warn of styles and extensions, which hold no data.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         with pd.ExcelFile(stream) as book:
-            cells = _cells(book, _choose(book, options.sheet, remarks))
+            sheet = _choose(book, options.sheet, remarks)
+            cells = _cells(book, sheet)
+            if (cells == "").any(axis=None):
+                cells = fill_merged(cells, file, book, sheet, remarks)
     first = cells.head(outline.SAMPLED_ROWS + (options.skiprows or 0)).to_numpy().tolist()
     header = outline.find_header(first, options, remarks)
     names = outline.column_names(first[header], cells.shape[1])
