@@ -198,14 +198,17 @@ def _notes(table: pd.DataFrame, chosen: str, is_stepwise: bool) -> Iterator[Note
     if is_stepwise:
         yield Note("The search was stepwise, so a better structure may have been missed.", True)
     if best["aic"] == -math.inf:
-        yield Note(f"{best.name} fits the outcome exactly, so nothing is left to explain.")
+        yield Note(f"{best['formula']} fits the outcome exactly, so nothing is left to explain.")
     if top.name != chosen:
         yield Note(
             f"AIC prefers {top.name}, but it overfits with {top['n_params']:,} parameters and only "
             f"{top['df_resid']:,} residual degrees of freedom. The best is chosen by AICc instead."
         )
     if best["absorbed"]:
-        yield Note(f"With the best structure as fixed effects, {best['absorbed']} has no estimate.")
+        yield Note(
+            f"With the best structure as fixed effects, {best['absorbed']} has no estimate, so "
+            "the Hausman tests cannot show whether it is correlated with a random effect."
+        )
     if table["bic"].idxmin() != best.name:
         yield Note(
             "BIC prefers another structure, but it tends to miss effects of many levels.", True

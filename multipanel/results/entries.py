@@ -24,6 +24,9 @@ COVARIANCES = {
     "driscoll_kraay": "Driscoll-Kraay",
     "paper": "As published",
 }
+# Facts of a summary without which a column cannot be judged: as rows, and the long ones as notes.
+SHOWN_FACTS = ("Instruments", "Overdispersion")
+NOTED_FACTS = {"Posterior": "The figures are posterior {}.", "Selection": "Selection follows {}."}
 WAYS = re.compile(r"(?:clustered by|over) (.+? \([\d,]+\)(?: and .+? \([\d,]+\))*)")
 
 
@@ -84,12 +87,16 @@ def entry_of(label: str, result: Results, stats: Collection[str]) -> Entry:
     if "tests" in stats:
         tests["tests"] = result._specification_tests()
     word, clusters = _covariance(result)
+    described = result._covariance.description
+    # The stars then do not follow from the errors in parentheses.
+    if result._covariance.reference is not None:
+        described += f"; {result._covariance.distribution}"
     return Entry(
         label=label,
         outcome=result.model.endog_names,
         estimates=lambda alpha: estimates_of(label, result, alpha),
         method=result.method,
-        covariance=(word, result._covariance.description),
+        covariance=(word, described),
         numbers=_numbers(result),
         clusters=clusters,
         fixed=levels["fixed"],
@@ -97,7 +104,7 @@ def entry_of(label: str, result: Results, stats: Collection[str]) -> Entry:
         variances=_variances(result, levels["random"]),
         design=_design(result),
         tests=tests,
-        notes=result.notes,
+        notes=(*_noted_facts(result), *result.notes),
     )
 
 
@@ -116,6 +123,11 @@ def _covariance(result: Results) -> tuple[str, tuple[str, ...]]:
     if kind == "nonrobust" and isinstance(result.details, QuantileDetails):
         return "Kernel", ()
     return COVARIANCES.get(kind, kind[:1].upper() + kind[1:]), clusters
+
+
+def _noted_facts(result: Results) -> list[str]:
+    facts = result._fit.estimate.facts
+    return [NOTED_FACTS[name].format(text) for name, text in facts if name in NOTED_FACTS]
 
 
 def _numbers(result: Results) -> dict[str, dict[str, float]]:
@@ -160,11 +172,16 @@ def _design(result: Results) -> dict[str, tuple[str, ...]]:
     is_quantile = isinstance(result.details, QuantileDetails)
     instrumented = [term.name for block in spec.instrumented for term in block.endogenous]
     instrumented += [term.name for effect in spec.random for term in effect.correlated]
+    facts = dict(result._fit.estimate.facts)
+    facts["Instruments"] = facts.get("Instruments", "").partition(":")[0] * bool(
+        spec.lag_instruments
+    )
     return {
         "Family": (recipe.family.name,) if recipe.family else (),
         "Quantile": (f"{result.details.quantile:g}",) if is_quantile else (),
         "Endogenous": tuple(dict.fromkeys(instrumented)),
         "Lags as instruments": tuple(map(str, spec.lag_instruments)),
+        **{name: (facts[name],) if facts.get(name) else () for name in SHOWN_FACTS},
         "Common factors": tuple(map(str, spec.common_factors)),
         "Smooth terms": tuple(map(str, spec.smooths)),
         "Offset": tuple(offset.variable.name for offset in spec.offsets),

@@ -118,7 +118,7 @@ def test_an_absorbed_regressor_and_an_exact_fit_warn():
     data = planted(["i:j"]).assign(d=lambda d: np.sin(d.i * d.j))
     with pytest.warns(mp.MultipanelWarning, match="d has no estimate"):
         mp.search_effects("y ~ x + d", data, INDEX)
-    with pytest.warns(mp.MultipanelWarning, match=r"^fe\(i:j\) fits the outcome exactly"):
+    with pytest.warns(mp.MultipanelWarning, match=r"^d ~ x \+ fe\(i:j\) fits the outcome exactly"):
         mp.search_effects("d ~ x", data, INDEX)
 
 

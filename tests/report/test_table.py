@@ -118,6 +118,31 @@ def test_the_covariance_that_was_used(formula, options, word, clusters):
     assert (row(table, "Covariance")[0], row(table, "Clusters")[0]) == (word, clusters)
 
 
+@pytest.mark.parametrize(
+    ("formula", "options", "shown"),
+    [
+        (
+            "y ~ x1",
+            {"cluster": "i", "cov_type": "bootstrap", "cov_kwds": {"method": "wild", "reps": 99}},
+            "p-values and intervals from 99",
+        ),
+        ("y ~ x1", {"cluster": "i", "cov_type": "CR2"}, "Satterthwaite"),
+        ("y ~ lag(y) + gmm(y, 2:) + fe(i:j)", {}, "Instruments 3 "),
+        ("y ~ x1", {"select": "I(x2 + x3 * y > 0) ~ x1 + x2"}, "~ x1 + x2 (probit)"),
+        ("I(t**3) ~ x1", {"family": "negbin"}, "Overdispersion alpha ="),
+        ("y ~ x1 + re(i)", {"method": "bayes", "draws": 50, "burn_in": 10}, "posterior means"),
+    ],
+)
+def test_what_a_reader_needs_to_judge_the_figures(formula, options, shown):
+    table = mp.table(mp.fit(formula, DATA, index=["i", "j", "t"], **options))
+    assert shown in " ".join(table.as_text().split())
+
+
+def test_random_slopes_have_no_within_share():
+    table = mp.table([mp.fit("y ~ x1 + re(1 + x1 | i)", DATA), FIXED])
+    assert row(table, "Within R-squared") == ["", f"{FIXED.rsquared_within:.3f}"]
+
+
 def test_statsmodels_results():
     ours = mp.fit("y ~ x1", DATA, cov_type="HC1")
     theirs = sm.OLS(DATA.y.to_numpy(), sm.add_constant(DATA.x1.to_numpy())).fit(cov_type="HC1")

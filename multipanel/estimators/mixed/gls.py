@@ -78,12 +78,15 @@ def fit_gls(
         notes += unlike_plm(options, is_crossed and quasi is None, reason)
         notes += unlike_plm(options, problem.weights is not None, PLM_WEIGHTS)
     alternative = AllFixed.of(problem, partialled, within, variances.residual)
+    # Within random slopes, their regressor would seem to explain nothing.
+    has_slopes = any(e.kind == "random" and term.slopes is not None for e, term in terms.items())
+    share = math.nan if has_slopes else _rsquared_within(problem, partialled, within)
     return replace(
         estimate,
         statistics=replace(
             estimate.statistics,
             variance=variance,
-            rsquared_within=_rsquared_within(problem, partialled, within),
+            rsquared_within=share,
         ),
         rows=replace(estimate.rows, scores=scores, alternative=alternative),
         effects=variances.effects(structure, found),
