@@ -72,6 +72,12 @@ def test_a_first_row_without_numbers_is_kept(read, content):
     assert read(content)["g"].tolist() == ["a", "b", "c"]
 
 
+@pytest.mark.parametrize("units", ["-,-,-", ",kg,-"])
+def test_a_row_of_units_may_hold_dashes(read, units):
+    with pytest.warns(mp.MultipanelWarning, match="below the header"):
+        assert read(f"g,t,y\n{units}\n{ROWS}")["y"].tolist() == [1, 2]
+
+
 def test_a_file_without_names_warns(read):
     with pytest.warns(mp.MultipanelWarning, match="looks like data"):
         read("1,2000,5\n1,2001,7\n")
@@ -80,6 +86,13 @@ def test_a_file_without_names_warns(read):
 def test_the_quotes_of_r_tell_namibia_from_missing(read):
     assert read('"g","y"\n"CA",1\nNA,2\n"TX",3\n')["g"].isna().tolist() == [False, True, False]
     assert read('"g","y"\n"DE",1\n"NA",2\n"FR",3\n')["g"].tolist() == ["DE", "NA", "FR"]
+
+
+@pytest.mark.parametrize("sep", ["\t", ";", ","])
+def test_points_that_may_separate_thousands_warn(read, sep):
+    with pytest.warns(mp.MultipanelWarning, match="If it separates thousands"):
+        read("nace y\n10.1 1.230\n10.2 999\n10.3 12.345\n".replace(" ", sep))
+    assert not read("nace y\n10.1 1.230\n10.2 999.000\n".replace(" ", sep)).attrs["notes"]
 
 
 def test_eurostat(read):

@@ -216,6 +216,10 @@ class _Reader:
         if mark != own and not (self.shown == {mark} and mark == self.customary):
             text = f"The {own!r} of {example} in {name} was read as a thousands separator."
             self._remark(name, f"{text} If it is none, {remedy}.")
+        # No format of decimals gives both 1.230 and 999.
+        elif mark == own and marked.str.endswith("0").any() and _has_whole(written):
+            text = f"The {own!r} of {example} in {name} was read as a decimal mark."
+            self._remark(name, f"{text} If it separates thousands, {remedy}.")
         return mark
 
     def _check_levels(self, name: str, words: pd.Series, numbers: pd.Series) -> None:
@@ -271,6 +275,10 @@ class _Reader:
             )
             self.remarks.append(Remark(text, name, "warning" if self.writes_na else "quiet"))
         return words
+
+
+def _has_whole(written: pd.Series) -> bool:
+    return bool(written.str.fullmatch("-?[1-9][0-9]*").any())
 
 
 def _is_plain(word: str) -> bool:

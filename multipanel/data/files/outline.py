@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from multipanel.data.files.cells import is_missing, spell, tidy
+from multipanel.data.files.cells import MISSING_NUMBERS, is_missing, spell, tidy
 from multipanel.data.files.numerals import is_number
 from multipanel.data.files.options import ReadOptions
 from multipanel.data.files.remarks import Remark, give
@@ -164,7 +164,9 @@ def _has_units(table: pd.DataFrame) -> bool:
     below = (list(filter(None, _words(table[name].iloc[1:20]))) for name in table)
     is_numeric = [2 * sum(map(is_number, words)) > len(words) for words in below]
     units = [word for word, numeric in zip(first, is_numeric, strict=True) if numeric]
-    return sum(not is_missing(word) for word in units) > 1
+    # A dash or ".." is a unit only where the row has no other value.
+    is_bare = all(map(is_missing, first)) or not all(map(is_missing, units))
+    return is_bare and sum(word not in MISSING_NUMBERS for word in units) > 1
 
 
 def _footer(table: pd.DataFrame) -> Iterator[int]:
