@@ -30,6 +30,10 @@ FEW_IN_TAIL = 5
 BIAS_SHOWS = 10
 # The share of rows that one value may have, in the largest samples and in the smallest.
 MOST_TIED = (0.01, 0.1)
+UNCORRECTED_ERRORS = (
+    "The errors are those of the uncorrected estimates. They leave out the correction's own noise, "
+    "so in short panels the tests reject too often."
+)
 NO_LIKELIHOOD = "Quantile regression has no likelihood. details.objective is its sum of losses."
 
 
@@ -79,6 +83,7 @@ def _estimate(
         taken = {screened.names[k]: float(b) for k, b in zip(kept, bias.values[at], strict=True)}
         details = replace(details, bias=taken)
         facts.append(("Bias correction", bias.description))
+        notes += (Note(UNCORRECTED_ERRORS, quiet=True),)
     converged = fit.converged and (bias is None or bias.converged)
     if not converged:
         text = f"The fit of quantile {tau:g} did not converge, so these numbers are not reliable."

@@ -202,6 +202,7 @@ def test_warnings(data):
     assert "built from the outcome" in notes("y ~ lag(y) + fe(i:j)", index=INDEX)
     with pytest.warns(mp.MultipanelWarning, match="can pass the standard errors"):
         mp.fit("y ~ x + fe(i:j)", panel("complete", (40, 40, 13)), quantile=0.4)
+    assert "own noise" in notes("y ~ x + fe(t)", bias_correction="jackknife")
     assert "rough guide" in notes(FORMULA, penalty=1)
     assert "of the density" in notes("y ~ x + fe(i:j) + fe(i:t)")
     for method in ("exact", "smooth", "horowitz", "canay"):
