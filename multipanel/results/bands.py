@@ -125,9 +125,7 @@ class _Errors:
         modelled = classical.variance * unit
         if covariances.request.kind == "nonrobust" or not count:
             # Satterthwaite (1946): a term with few levels has an imprecise variance.
-            free = {
-                e: precision.terms[e].n_levels - 1 for e in parts if e in self.rows.uncertain and e
-            }
+            free = {e: df for e, df in self.rows.variance_df.items() if e in parts}
             spread = sum((parts[e].diagonal() / scale**2) ** 2 / df for e, df in free.items())
             return modelled, np.broadcast_to(
                 1 / np.maximum(spread, 1 / covariances.df_resid), count

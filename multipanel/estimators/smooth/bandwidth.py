@@ -30,7 +30,10 @@ LEAST_POWER = -24
 WIDEST = 4.0
 PATIENCE = 2
 # The tails are left out, since a few wild predictions there would decide the score.
-TRIMMED = 0.01
+# A long tail loses more: what lies FENCE interquartile ranges beyond its quartile.
+TRIMMED, MOST_TRIMMED, FENCE = 0.01, 0.1, 3.0
+# Where a window is too thin the mean predicts. With more such rows, that would be what is scored.
+MOST_THIN = 0.1
 ROUGH_TOL = 1e-5
 # The folds' fixed points need few digits, and more where the effects leave little of x.
 FOLD_TOL, LEAST_LEFT, MOST_STEPS = 0.02, 0.01, 100
@@ -51,10 +54,13 @@ def cross_validate(whole: Setup, is_efficient: bool) -> Choice:
 
     The search moves all the variables' bandwidths together, and then each alone.
     """
-    setup, start = linked(whole, whole.rule_of_thumb())
+    central = whole.restricted(_central_rows(whole)).rule_of_thumb()
+    # The spread of a long tail, or of one wild value, says nothing of the scale of the curve.
+    rule = np.where(central < whole.rule_of_thumb() / 1.5, central, whole.rule_of_thumb())
+    setup, start = linked(whole, rule)
     variances = estimate_components(setup, start).variances if is_efficient else None
     left = float(np.clip(setup.left_by_effects(setup.precision(variances)).min(), LEAST_LEFT, 1))
-    setup, start = linked(whole, start * RATIO ** round(math.log(left, RATIO) / 2))
+    setup, start = linked(whole, _narrowed(setup, start, round(math.log(left, RATIO) / 2)))
     search = _Search.of(setup, variances, start, FOLD_TOL * left)
     count = len(start)
     best = np.zeros(count, int)
@@ -64,7 +70,18 @@ def cross_validate(whole: Setup, is_efficient: bool) -> Choice:
     best = search.walk(best, together, 1)
     trials = [(*search.bandwidth(np.array(p)), score) for p, score in sorted(search.scores.items())]
     left_out = "rows" if search.left_out is None else f"levels of {search.left_out.grouping}"
-    return Choice(search.bandwidth(best), left_out, np.array(trials), tuple(search.notes(best)))
+    bandwidth = search.bandwidth(best) if math.isfinite(search.score(best)) else rule
+    return Choice(bandwidth, left_out, np.array(trials), tuple(search.notes(best)))
+
+
+def _narrowed(setup: Setup, bandwidth: Floats, least_power: int) -> Floats:
+    """By up to that power of RATIO, as long as few windows are too thin."""
+    for power in range(least_power, 0, 2):
+        narrow = bandwidth * RATIO**power
+        stage = Stage.of(setup.window(narrow, is_rough=True), setup.x, setup.weights)
+        if np.average(stage.fits.is_thin, weights=stage.masses[:, 0, 0]) <= MOST_THIN:
+            return np.asarray(narrow)
+    return bandwidth
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +124,10 @@ class _Search:
             while misses < patience and powers.min() >= LEAST_POWER:
                 if sign > 0 and np.all((self.bandwidth(powers) > WIDEST * (high - low))[step > 0]):
                     break
-                # A gain that is only rounding must not decide.
-                is_better = self.score(powers) < self.score(best) * (1 - 1e-9)
+                # Ties go to the wider window, which leads the search out of those that are too thin
+                # to score, or that hold one value of x each.
+                is_better = self.score(powers) <= self.score(best) * (1 + sign * 1e-9)
+                is_better &= sign > 0 or math.isfinite(self.score(powers))
                 best, misses = (powers, 0) if is_better else (best, misses + 1)
                 powers = powers + sign * step
         return best
@@ -125,11 +144,13 @@ class _Search:
         setup, pilot = self.setup, self.pilot[:, 0]
         binned = gather(setup.window(bandwidth, is_rough=True), setup.x, setup.weights)
         stage = Stage(binned, self.weights)
+        constant = np.eye(1, len(stage.fits.terms)).repeat(len(binned.cells.centres), axis=0)
+        is_known = stage.fits.is_estimable(constant)[binned.term.codes][self.is_held]
+        if np.average(~is_known, weights=setup.weights) > MOST_THIN:
+            return math.inf
         curves, converged = self._curves(stage)
         if not converged:
             return math.inf
-        constant = np.eye(1, len(stage.fits.terms)).repeat(len(curves), axis=0)
-        is_known = stage.fits.is_estimable(constant)[binned.term.codes][self.is_held]
         spread, mean = (
             np.ptp(pilot) + np.ptp(self.outcome),
             np.average(pilot, weights=setup.weights),
@@ -188,7 +209,10 @@ def _central_rows(setup: Setup) -> Mask:
     """A variable that is nearly always one value is not trimmed."""
     keep = np.ones(len(setup.x), bool)
     for column in setup.x.T:
-        low, high = quantiles(column, setup.weights, (TRIMMED, 1 - TRIMMED))
+        shares = (TRIMMED, MOST_TRIMMED, 0.25, 0.75, 1 - MOST_TRIMMED, 1 - TRIMMED)
+        low, most_low, first, third, most_high, high = quantiles(column, setup.weights, shares)
+        if reach := FENCE * (third - first):
+            low, high = np.clip([first - reach, third + reach], [low, most_high], [most_low, high])
         if low < high:
             keep &= (column >= low) & (column <= high)
     return keep

@@ -15,6 +15,7 @@ from multipanel.estimators.smooth.local import LocalFits
 from multipanel.estimators.smooth.precision import Precision
 from multipanel.estimators.smooth.smoothers import Smoother
 from multipanel.estimators.smooth.window import derivatives, monomials
+from multipanel.formula import Effect
 
 LANDMARKS = (0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99)
 
@@ -76,7 +77,7 @@ class Curve:
 class SmoothRows(RowData):
     """``curve`` holds m at the rows, and ``regressors`` the tables that smooth the linear terms.
 
-    ``errors`` describes Ω, of whose terms those ``uncertain`` have estimated variances. The
+    ``errors`` describes Ω, and ``variance_df`` those of its variances that were estimated. The
     smoother's solves are recorded in ``solver``.
     """
 
@@ -84,7 +85,7 @@ class SmoothRows(RowData):
     smoother: Smoother
     solver: Precision
     errors: Precision
-    uncertain: tuple[object, ...]
+    variance_df: dict[Effect, float]
     curve: Floats
     regressors: Floats
 

@@ -29,6 +29,8 @@ NO_LIKELIHOOD = Likelihood(math.nan, 0, obstacle="A kernel regression has no lik
 # With less than this share left by the curve, a regressor may be a function of its variables.
 NEARLY_ABSORBED = 0.01
 MANY_THIN = 0.01
+# The residuals are summed between these quantiles. Chance passes MISFIT once in 300,000 fits.
+BORDERS, MISFIT = tuple(k / 20 for k in range(1, 20)), 60.0
 
 
 def estimate_of(
@@ -50,10 +52,14 @@ def estimate_of(
     statistics, is_exact = _statistics(setup, stage, residuals)
     params = np.full(len(sample.names), np.nan)
     params[setup.kept] = fit.params
-    landmarks = np.column_stack([quantiles(c, setup.weights, LANDMARKS) for c in setup.x.T])
+    marks = np.column_stack([quantiles(c, setup.weights, LANDMARKS + BORDERS) for c in setup.x.T])
+    landmarks, borders = np.split(marks, [len(LANDMARKS)])
     table = (fit.tables @ fit.factors)[..., None]
     converged = solver.converged and errors.converged and components.converged
     notes = [*setup.notes(), *components.notes, *_notes(setup, fit, converged)]
+    if not is_exact:
+        variance = variances.residual if variances else statistics.ssr / statistics.df_resid
+        notes += _misfit(setup, residuals / math.sqrt(variance), borders, stage.fits.trace)
     estimate = SmoothEstimate(
         names=tuple(sample.names),
         params=params,
@@ -70,7 +76,7 @@ def estimate_of(
             smoother=fit.smoother,
             solver=solver,
             errors=errors,
-            uncertain=components.estimated,
+            variance_df=components.df,
             curve=fit.curve,
             regressors=fit.tables[..., :-1],
         ),
@@ -135,6 +141,23 @@ def _facts(setup: Setup, stage: Stage, choice: Choice | None) -> Iterator[tuple[
         manner = f"by cross-validation over {choice.left_out}"
     widths = (f"{h:.4g} for {name}" for h, name in zip(window.bandwidth, setup.names, strict=True))
     yield "Bandwidth", f"{', '.join(widths)}, {manner}"
+
+
+def _misfit(setup: Setup, residuals: Floats, borders: Floats, trace: float) -> Iterator[Note]:
+    """A χ² test of the standardised residuals' means by rank of x.
+
+    The bias of a good bandwidth adds less to the statistic than the curve's trace.
+    """
+    for name, column, own in zip(setup.names, setup.x.T, borders.T, strict=True):
+        bins = own.searchsorted(column)
+        sums, sizes = np.bincount(bins, setup.weights * residuals), np.bincount(bins, setup.weights)
+        if np.sum(np.square(sums[sizes > 0]) / sizes[sizes > 0]) > MISFIT + trace:
+            yield Note(
+                f"The residuals still vary with {name}: the curve is too smooth for the data, "
+                "which biases it and any linear term that moves with it by more than their errors "
+                "say. Narrow the bandwidth, or take logs or ranks of a variable with heavy tails.",
+                quiet=setup.options.rule is None,
+            )
 
 
 def _notes(setup: Setup, fit: PartialFit, converged: bool) -> Iterator[Note]:

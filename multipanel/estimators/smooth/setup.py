@@ -81,11 +81,15 @@ class Setup:
         kernel, degree = self.options.kernel, int(self.options.degree)
         return Window(kernel, degree, bandwidth, *self.limits, is_rough)
 
-    def rule_of_thumb(self) -> Floats:
+    @cached_property
+    def spreads(self) -> Floats:
+        """The variables' standard deviations."""
         nobs, squares = self.sample.nobs, operations.sums_of_squares(self.x, self.weights)[1]
-        spread = np.sqrt(squares / self.weights.sum() * nobs / (nobs - 1))
-        rate = nobs ** (-1 / (4 + len(self.names)))
-        return np.asarray(KERNELS[self.options.kernel].rule * spread * rate)
+        return np.asarray(np.sqrt(squares / self.weights.sum() * nobs / max(nobs - 1, 1)))
+
+    def rule_of_thumb(self) -> Floats:
+        rate = self.sample.nobs ** (-1 / (4 + len(self.names)))
+        return np.asarray(KERNELS[self.options.kernel].rule * self.spreads * rate)
 
     def precision(self, variances: Variances | None = None, is_pooled: bool = False) -> Precision:
         """Of the fixed terms alone, unless there are ``variances``; if pooled, of no term."""

@@ -204,7 +204,7 @@ def test_refusals(data, formula, options, message):
         ("s(x) + z + I(2 * z)", {}, r"No estimate for I\(2 \* z\)"),
         ("s(x) + I(x**2)", {}, "leaves only .* of the variation of I"),
         ("s(x) + re(t)", {}, r"only 6 levels.*Consider fe\(t\)"),
-        ("s(I(i + x / 2)) + fe(i)", {"bandwidth": 1.0}, "may be much too straight"),
+        ("s(I(i + x / 2)) + fe(i)", {"bandwidth": 1.0}, "may be far outside its band"),
         ("s(lag(y)) + fe(i:j)", {"bandwidth": 9.0, "index": ["i", "j", "t"]}, "Nickell"),
         ("s(x) + fe(i:j)", {"maxiter": 1}, "did not converge"),
         ("s(x, u, z, w, f)", {"bandwidth": 9.0}, "5 variables"),
