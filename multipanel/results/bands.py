@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -10,7 +11,8 @@ from scipy import special
 from multipanel.arrays import Floats
 from multipanel.errors import LimitError, Note, count_of
 from multipanel.estimators.smooth.records import SmoothEstimate, SmoothRows
-from multipanel.inference.scores import Scores
+from multipanel.inference.scores import Groups, Scores
+from multipanel.kernels import operations
 from multipanel.kernels.runtime import check_memory, tick
 from multipanel.results.clustered import LEAST_RATIO
 from multipanel.results.covariances import Covariances
@@ -141,7 +143,20 @@ class _Errors:
             is_low = matrix.diagonal() < LEAST_RATIO**2 * modelled.diagonal()
             self.n_swamped += int((is_low & ~is_lost).sum())
         matrix = np.where(is_lost | is_lost[:, None], modelled, matrix)
-        return matrix, np.full(count, robust.df or np.inf, float)
+        return matrix, np.minimum(robust.df or np.inf, self._cluster_df(weights * columns))
+
+    def _cluster_df(self, variances: Floats) -> Floats:
+        """A window may hold few of the clusters, which count by their shares of the variance."""
+        df = np.full(variances.shape[1], np.inf)
+        for groups in self._ways:
+            parts = operations.group_sums(groups.codes, groups.count, variances, None)
+            effective = 1 / np.square(parts / parts.sum(axis=0)).sum(axis=0)
+            df = np.minimum(df, np.maximum(effective - 1, 1.0))
+        return df
+
+    @cached_property
+    def _ways(self) -> list[Groups]:
+        return self.covariances.linked()
 
     def notes(self) -> tuple[Note, ...]:
         notes, kind = [], self.covariances.request.kind

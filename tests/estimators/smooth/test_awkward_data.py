@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import multipanel as mp
-from tests.estimators.smooth.twins import curved
+from tests.estimators.smooth.twins import curved, local_weights
 
 
 def long_tailed(kind):
@@ -79,3 +80,14 @@ def test_cross_validation_warns_where_no_window_is_narrow_enough():
     with pytest.warns(mp.MultipanelWarning) as caught:
         mp.fit("y ~ s(x) + fe(g)", data)
     assert any("too sparse to cross-validate" in str(own.message) for own in caught)
+
+
+def test_a_clustered_band_counts_the_clusters_in_the_window():
+    data = persistent(30, 0, 1)
+    found = mp.fit("y ~ s(x)", data, bandwidth=0.2, cluster="g").details.curve([0.5]).iloc[0]
+    weights = local_weights(data[["x"]].to_numpy(), [[0.5]], 0.2, 1.0)[0, 0]
+    parts = np.bincount(data.g, weights**2)
+    effective = parts.sum() ** 2 / np.square(parts).sum()
+    assert effective < 12
+    critical = (found.conf_high - found.estimate) / found.std_error
+    assert_allclose(critical, stats.t.ppf(0.975, effective - 1), 1e-8)
