@@ -14,10 +14,15 @@ from multipanel.api.saving import archive, kinds
 
 FOLDER = Path(__file__).parent
 FURTHER = [
-    ("y ~ bs(x, 4) + cr(z, df=3) + poly(w, 2) + C(b, Sum) + fe(pair(i, j))", {}),
+    ("y ~ bs(x, 4) + cr(z, df=3) + poly(w, 2) + C(f, Sum) + fe(pair(i, j))", {}),
     ("y ~ center(x) + lag(z) + fe(t)", {"cov_type": "CR2", "cluster": "i"}),
     ("y ~ scale(x)", {"cov_type": "bootstrap", "cluster": "i", "cov_kwds": {"method": "wild"}}),
     ("f ~ x + offset(log(w)) + fe(i)", {"family": "negbin"}),
+    ("I(f * (z < 1)) ~ x + I(z * (z >= 1)) + fe(i)", {"family": "poisson"}),
+    (
+        "f ~ x + fe(i:j) + fe(i:t) + fe(j:t)",
+        {"family": "poisson", "cluster": "i:j", "bias_correction": "analytic"},
+    ),
 ]
 
 

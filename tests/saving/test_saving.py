@@ -7,6 +7,7 @@ import io
 import json
 import subprocess
 import sys
+import typing
 import zipfile
 
 import numpy as np
@@ -19,7 +20,7 @@ from statsmodels.genmod import families
 import multipanel as mp
 from multipanel.api.saving import archive, kinds
 from multipanel.estimators.registry import REGISTRY
-from tests.saving.samples import answers, read_sample
+from tests.saving.samples import FURTHER, answers, read_sample
 from tests.support import panel
 
 FORMULA = "y ~ x + fe(i:j) + re(t)"
@@ -66,6 +67,29 @@ def test_no_record_has_changed_without_a_new_version():
 def test_every_record_has_a_name_of_its_own_and_every_method_its_options():
     assert len(kinds.classes()) == sum(len(names.split()) for names in kinds.RECORDS.values())
     assert {estimator.options for estimator in REGISTRY} <= kinds.names().keys()
+
+
+def test_whatever_a_record_can_hold_is_listed_too():
+    def classes(hint):
+        inner = [own for own in typing.get_args(hint) if not isinstance(own, list)]
+        return {hint}.union(*map(classes, inner))
+
+    rows = {"Sample", "RowData", "ObservationRows"}  # without_data() removes them
+    for kind in filter(dataclasses.is_dataclass, kinds.names()):
+        hints = typing.get_type_hints(kind, localns={"Weights": mp.Weights})
+        held = set().union(*(classes(hints[field.name]) for field in dataclasses.fields(kind)))
+        unlisted = {
+            own.__name__ for own in held - set(kinds.names()) if dataclasses.is_dataclass(own)
+        }
+        assert unlisted <= rows, kind
+
+
+@pytest.mark.parametrize(("formula", "options"), FURTHER)
+def test_further_kinds_of_fit(tmp_path, formula, options):
+    result = mp.fit(formula, panel(), index=["i", "j", "t"], **options)
+    loaded = again(result, tmp_path)
+    assert loaded.summary() == result.summary()
+    assert answers(loaded, panel()) == answers(result, panel())
 
 
 def test_another_process_prints_tests_and_predicts(file):
