@@ -148,6 +148,7 @@ class Model:
         differs = by_choice and needs.keeps_singletons != self._needs.keeps_singletons
         differs &= SINGLETON in sample.dropped or not needs.keeps_singletons
         differs |= self._lacks_rows
+        differs |= needs.learns_from != self._needs.learns_from and bool(self._recipe.state)
         widest = sample if sample.selection is None else sample.selection.sample
         if not differs and all(map(widest.knows, needs.groupings)):
             return self

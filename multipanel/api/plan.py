@@ -9,7 +9,7 @@ from typing import Any
 from multipanel.data.build import Needs, SampleOptions
 from multipanel.data.panel import PanelIndex
 from multipanel.data.sample import Sample
-from multipanel.errors import check_choice
+from multipanel.errors import UnsupportedError, check_choice
 from multipanel.estimators import registry
 from multipanel.estimators.features import Feature, features_of
 from multipanel.estimators.mixed.structure import check_spec
@@ -22,6 +22,9 @@ from multipanel.results.request import Request, read_request
 
 COVARIANCE_OPTIONS = ("cov_type", "cov_kwds", "cluster", "small_sample")
 RUNTIME_OPTIONS = ("threads", "progress")
+LIKELIHOODS = ("reml", "ml", "laplace", "quadrature")
+# R evaluates a formula before it drops incomplete rows, and only fixest takes the subset first.
+LEARNS_FROM = {"plm": "data", "lme4": "data", "fixest": "subset"}
 INDEX_OPTIONS = ("index", "time", "period")
 SAMPLE_OPTIONS = (
     "weights",
@@ -95,6 +98,11 @@ def make_plan(
     """``also_known`` are the options that the caller has taken out, for an error's suggestions."""
     spec = registry.rewritten(method, spec, index, model_features(spec, sample_options))
     estimator = registry.choose(method, model_features(spec, sample_options))
+    if spec.zero_means and estimator.name not in LIKELIHOODS:
+        raise UnsupportedError(
+            f"Method {estimator.name} needs the mean of every random slope. Leave out "
+            f"'- {spec.zero_means[0]}', or use method='reml' or 'ml'."
+        )
     common = COVARIANCE_OPTIONS + RUNTIME_OPTIONS
     own = {name: value for name, value in given.items() if name not in common}
     options = estimator.read_options(own, common + also_known)
@@ -115,5 +123,6 @@ def make_plan(
         needs.keeps_singletons
         or options.convention == "plm"
         or (isinstance(options, QuantileOptions) and options.keeps_singletons),
+        LEARNS_FROM.get(options.convention or "", "sample"),
     )
     return Plan(spec, estimator, options, request, needs, *read_runtime(given))

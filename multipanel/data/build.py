@@ -84,10 +84,14 @@ class SampleOptions:
 
 @dataclass(frozen=True, slots=True)
 class Needs:
-    """What a fit adds to the formula: groupings that must be known, and whether singletons stay."""
+    """What a fit adds to the formula: groupings that must be known, and whether singletons stay.
+
+    poly() and the like learn from the fitted ``"sample"``, the ``"subset"`` or all the ``"data"``.
+    """
 
     groupings: tuple[Grouping, ...] = ()
     keeps_singletons: bool = False
+    learns_from: str = "sample"
 
     def drops_singletons(self, options: SampleOptions) -> bool:
         if options.family is not None and options.family.is_binomial and options.trials is None:
@@ -135,8 +139,10 @@ def build_sample(
         layout.n_rows < n_rows or options.weights_type == "frequency"
     ):
         repeats = weights if options.weights_type == "frequency" else None
+        rows = {"sample": layout.kept, "subset": in_subset, "data": None}[needs.learns_from]
+        rows = rows if repeats is None else layout.kept
         state, values = _learn_on_sample(
-            spec, replace(evaluator, state={}, rows=layout.kept, repeats=repeats)
+            spec, replace(evaluator, state={}, rows=rows, repeats=repeats, fitted=layout.kept)
         )
     smooth = plan_smooth(spec, values)
     absorbed = smooth is not None or any(effect.intercept for effect in spec.fixed)
@@ -252,7 +258,7 @@ def _learn_on_sample(spec: ModelSpec, evaluator: Evaluator) -> tuple[Any, dict[V
     """Evaluate again, so that center() and the like give what they would on pre-filtered data."""
     values = _evaluate(spec, evaluator)
     check = RowMask(evaluator.workspace.source.n_rows, refuse_missing=False)
-    check.keep = evaluator.rows
+    check.keep = evaluator.fitted
     for variable, value in values.items():
         check.require_value(variable, value)
         if check.dropped:

@@ -7,6 +7,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -107,8 +108,9 @@ def plan_design(
         categorical = [v for v in product.variables if isinstance(values[v], Categories)]
         levels |= {v: _levels(v, values[v], layout) for v in categorical if v not in levels}
         _check_width(math.prod(len(levels[v]) for v in categorical), product, bool(categorical))
-        numeric = frozenset(product.variables) - set(categorical)
-        for coding in _choose_codings(categorical, spanned.setdefault(numeric, set())):
+        coded = [v for v in categorical if getattr(values[v], "omit", None) is None]
+        numeric = frozenset(product.variables) - set(coded)
+        for coding in _choose_codings(coded, spanned.setdefault(numeric, set())):
             is_full = dict(coding)
             pieces = [
                 _piece(v, values[v], levels.get(v), is_full.get(v, False))
@@ -174,6 +176,8 @@ def _piece(variable: Variable, value: Value, levels: pd.Index | None, is_full: b
         return Piece(variable, tuple(f"{variable.name}[{label}]" for label in value.labels))
     if isinstance(value, Numbers) or levels is None:
         return Piece(variable, (variable.name,))
+    if value.omit is not None:
+        return _piece_without(variable, levels, value.omit)
     from formulaic.transforms.contrasts import TreatmentContrasts
 
     contrast, labels = value.contrast or TreatmentContrasts(), levels.tolist()
@@ -187,6 +191,18 @@ def _piece(variable: Variable, value: Value, levels: pd.Index | None, is_full: b
         ) from None
     names = tuple(pattern.format(name=variable.name, field=field) for field in matrix.columns)
     return Piece(variable, names, levels, matrix.to_numpy(float))
+
+
+def _piece_without(variable: Variable, levels: pd.Index, omitted: list[Any]) -> Piece:
+    labels = levels.tolist()
+    if absent := [level for level in omitted if level not in labels]:
+        raise DataError(
+            f"{variable} omits the level {absent[0]!r}, which is not in the sample. Name one that "
+            f"is, such as {labels[0]!r}."
+        )
+    kept = [at for at, label in enumerate(labels) if label not in omitted]
+    names = tuple(f"{variable.name}[{labels[at]}]" for at in kept)
+    return Piece(variable, names, levels, np.eye(len(labels))[:, kept])
 
 
 def _check_width(count: int, product: Product, is_categorical: bool) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from multipanel.arrays import Floats, Ints, Mask
-from multipanel.data import operators
+from multipanel.data import fitted_rows, operators
 from multipanel.data.columns import (
     Labels,
     Numbers,
@@ -23,7 +23,7 @@ from multipanel.data.columns import (
 )
 from multipanel.data.operators import Operand, wrap
 from multipanel.data.workspace import Workspace
-from multipanel.errors import DataError, FormulaError, LimitError, MultipanelError
+from multipanel.errors import DataError, FormulaError, LimitError, MultipanelError, UnsupportedError
 from multipanel.formula import Variable, syntax
 from multipanel.formula.spatial import weights_name
 from multipanel.formula.syntax import Call, Chain, Constant, Expression, Items, Name, Unary
@@ -45,11 +45,15 @@ class Matrix:
 
 @dataclass(frozen=True, eq=False)
 class Categories:
-    """A categorical variable, with the contrast and the order of levels that ``C()`` asked for."""
+    """A categorical variable, with the contrast and the order of levels that ``C()`` asked for.
+
+    With ``omit``, every level but these has a dummy, whatever the other terms span.
+    """
 
     column: Labels
     contrast: Any = None
     levels: list[Any] | None = None
+    omit: list[Any] | None = None
 
 
 Value: TypeAlias = Numbers | Matrix | Categories
@@ -71,6 +75,7 @@ class Evaluator:
     repeats: Floats | None = None
     is_shifted: bool = False
     is_replay: bool = False
+    fitted: Mask | None = None
 
     def variable(self, variable: Variable) -> Value:
         """A variable as numbers, several columns or categories."""
@@ -188,6 +193,8 @@ class Evaluator:
         keywords = {keyword: self._evaluate(value) for keyword, value in call.keywords}
         if callable(self.context.get(call.function)):
             return self._call_context(call.function, values, keywords)
+        if name in syntax.OF_FITTED_ROWS and not keywords:
+            return self._of_fitted_rows(name, operands)
         if name == "I":
             return values[0]
         if name == "C":
@@ -238,6 +245,18 @@ class Evaluator:
         current = Numbers(operand.number())
         return Numbers(current.values - _take(current, rows).floats())
 
+    def _of_fitted_rows(self, name: str, operands: list[Operand]) -> Numbers:
+        if self.is_replay:
+            raise UnsupportedError(
+                f"{name}() rests on the fitted rows, so it has no value for new data. To predict, "
+                "compute it as a column."
+            )
+        if len(operands) != (name == "period_mean"):
+            raise TypeError("write trend() or period_mean(x)")
+        if name == "trend":
+            return Numbers(fitted_rows.trend(self.workspace, self.fitted))
+        return Numbers(fitted_rows.period_mean(self.workspace, self.fitted, operands[0].number()))
+
     def _spatial_lag(self, call: Call) -> Numbers | Matrix:
         placement = self.workspace.placement(weights_name(call))
         operand = replace(self, rows=None, is_shifted=True)._operand(call.arguments[0])
@@ -282,7 +301,7 @@ def is_column(value: Any, n_rows: int) -> bool:
 
 def has_state(variable: Variable) -> bool:
     called = {name.rpartition(".")[2] for name in syntax.functions_in(variable.expression)}
-    return bool(called & (syntax.STATEFUL | syntax.SUMMARIES))
+    return bool(called & (syntax.STATEFUL | syntax.SUMMARIES | syntax.OF_FITTED_ROWS))
 
 
 def _learn(name: str, values: Floats, options: list[Any], keywords: dict[str, Any]) -> Any:
@@ -316,14 +335,19 @@ def _transform(
     return Matrix(result, tuple(str(k + 1) for k in range(result.shape[1])))
 
 
-def _categories(data: Any, contrasts: Any = None, *, levels: list[Any] | None = None) -> Categories:
+def _categories(
+    data: Any, contrasts: Any = None, *, levels: list[Any] | None = None, omit: Any = None
+) -> Categories:
     if isinstance(data, Categories):
         data = data.column
     if not isinstance(data, Numbers | Labels):
         raise TypeError("C() takes one column")
     if contrasts is not None and not hasattr(contrasts, "get_coding_matrix"):
         raise TypeError("the second argument of C() is a contrast, such as Treatment('a') or Sum")
-    return Categories(as_labels(data), contrasts, None if levels is None else list(levels))
+    if omit is not None and contrasts is not None:
+        raise TypeError("C() takes a contrast or omit=, but not both")
+    omitted = omit if isinstance(omit, list | None) else [omit]
+    return Categories(as_labels(data), contrasts, None if levels is None else list(levels), omitted)
 
 
 def _contrast(name: str, values: list[Any], keywords: dict[str, Any]) -> Any:

@@ -48,6 +48,10 @@ class Source:
         return list(self._columns | self._levels)
 
     @property
+    def column_names(self) -> list[str]:
+        return list(self._columns)
+
+    @property
     def default_index(self) -> tuple[str, ...]:
         """The names of a fully named MultiIndex."""
         return tuple(self._levels) if 1 < len(self._levels) == self.row_labels.nlevels else ()

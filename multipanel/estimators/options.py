@@ -11,7 +11,7 @@ import numpy as np
 from multipanel.effects import Stopping
 from multipanel.errors import OptionError, check_choice
 
-CONVENTIONS = (None, "plm", "fixest", "stata")
+CONVENTIONS = (None, "plm", "fixest", "lme4", "stata")
 
 
 @dataclass(frozen=True, eq=False)

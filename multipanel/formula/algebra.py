@@ -22,6 +22,7 @@ class Sum:
     products: dict[Product, None] = field(default_factory=dict)
     intercept: bool | None = None
     specials: list[Special] = field(default_factory=list)
+    subtracted: set[Product] = field(default_factory=set)
 
     def by_degree(self) -> tuple[Product, ...]:
         return tuple(sorted(self.products, key=lambda product: len(product.variables)))
@@ -52,6 +53,7 @@ def _add(total: Sum, part: Sum, subtract: bool) -> None:
     if part.intercept is not None:
         total.intercept = part.intercept != subtract
     if subtract:
+        total.subtracted.update(part.products)
         for product in part.products:
             total.products.pop(product, None)
     else:

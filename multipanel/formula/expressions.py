@@ -172,7 +172,7 @@ class _Reader:
         cursor = self.cursor
         opener = cursor.advance().text
         closer = {"(": ")", "[": "]", "{": "}"}[opener]
-        items = [self.expression()]
+        items = [] if cursor.sees("]") else [self.expression()]
         is_list = opener == "[" or cursor.sees(",")
         while cursor.accept(",") and not cursor.sees(closer):
             items.append(self.expression())

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import TypeVar
 
-from multipanel.errors import FormulaError
+from multipanel.errors import FormulaError, MultipanelError
 from multipanel.formula import spec
 from multipanel.formula.algebra import column_variable, read_sum
 from multipanel.formula.expressions import read_variable
+from multipanel.formula.from_r.spelling import native_spelling
 from multipanel.formula.spec import ModelSpec, Product, Special, Variable
 from multipanel.formula.specials import read_special
 from multipanel.formula.tokens import Cursor
@@ -30,7 +32,30 @@ def parse(formula: str, *, context: Mapping[str, object] | None = None) -> Model
             f"A formula is a string such as 'y ~ x + fe(i)', but got a {type(formula).__name__}. "
             "The formula comes first, and the data second."
         )
-    return _parse(formula, frozenset(k for k, v in (context or {}).items() if callable(v)))
+    functions = frozenset(k for k, v in (context or {}).items() if callable(v))
+    try:
+        return _parse(formula, functions)
+    except FormulaError as error:
+        if advice := _advice_for_r(formula):
+            raise FormulaError(f"{advice} {error}") from None
+        raise
+
+
+def _advice_for_r(text: str) -> str:
+    package, formulas = native_spelling(text) or ("", [])
+    try:
+        for formula in formulas:
+            _parse(formula, frozenset())
+    except MultipanelError:
+        return ""
+    if not formulas:
+        return ""
+    native = repr(formulas[0] if len(formulas) == 1 else formulas)
+    functions = "feols, fepois or feglm" if package == "fixest" else "lmer or glmer"
+    return (
+        f"This reads as a formula of {package}. Write {native}, or pass it as it is to "
+        f"{functions} of multipanel.r."
+    )
 
 
 @lru_cache(maxsize=256)
@@ -49,7 +74,7 @@ def _parse(text: str, functions: frozenset[str]) -> ModelSpec:
     if twice := [product for product in right.products if product in endogenous]:
         message = f"{twice[0]} is both exogenous and endogenous. Write it only inside [... ~ ...]."
         raise cursor.error(message, first, cursor.previous)
-    return ModelSpec(
+    model = ModelSpec(
         outcome=outcome,
         intercept=right.intercept is not False,
         regressors=right.by_degree(),
@@ -61,6 +86,7 @@ def _parse(text: str, functions: frozenset[str]) -> ModelSpec:
         common_factors=_of_kind(right.specials, spec.CommonFactors),
         spatial_errors=_of_kind(right.specials, spec.SpatialErrors),
     )
+    return replace(model, zero_means=tuple(p for p in model.implied_means if p in right.subtracted))
 
 
 def _of_kind(terms: Iterable[Special], kind: type[Kind]) -> tuple[Kind, ...]:

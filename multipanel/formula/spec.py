@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Literal
 
-from multipanel.formula.syntax import Expression, Name
+from multipanel.formula.syntax import Call, Expression, Name
 from multipanel.formula.tokens import quote
 
 
@@ -19,7 +19,9 @@ class Variable:
 
     @property
     def name(self) -> str:
-        """As printed: as typed, but a lone column loses its backticks."""
+        """As printed: as typed, but a lone column loses its backticks, and trend() its brackets."""
+        if self.expression == Call("trend", ()):
+            return "trend"
         if isinstance(self.expression, Name) and self.text.startswith("`"):
             return self.expression.name
         return self.text
@@ -212,6 +214,8 @@ class ModelSpec:
     effects: tuple[Effect, ...] = ()
     common_factors: tuple[CommonFactors, ...] = ()
     spatial_errors: tuple[SpatialErrors, ...] = ()
+    zero_means: tuple[Product, ...] = ()
+    """The random slopes that the formula subtracts, and whose mean is thereby 0."""
 
     @property
     def fixed(self) -> tuple[Effect, ...]:
@@ -226,6 +230,7 @@ class ModelSpec:
         """The random slopes whose mean no other term stands for."""
         present = {*self.regressors, *(slope for effect in self.fixed for slope in effect.slopes)}
         present |= {Product((v,)) for smooth in self.smooths for v in smooth.variables}
+        present |= set(self.zero_means)
         slopes = (slope for effect in self.random for slope in effect.slopes)
         return tuple(slope for slope in dict.fromkeys(slopes) if slope not in present)
 
@@ -250,7 +255,7 @@ class ModelSpec:
         terms += [*self.common_factors, *self.spatial_errors]
         if not self.intercept or not terms:
             terms.insert(0, int(self.intercept))
-        return f"{self.outcome} ~ {_sum(terms)}"
+        return f"{self.outcome} ~ {_sum(terms)}" + "".join(f" - {p}" for p in self.zero_means)
 
     def __repr__(self) -> str:
         return f"ModelSpec({str(self)!r})"

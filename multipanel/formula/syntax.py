@@ -72,9 +72,11 @@ CONTRASTS = {
 }
 SHIFTS = frozenset({"lag", "lead", "diff"})
 PANEL = SHIFTS | {"rev", "slag"}
+OF_FITTED_ROWS = frozenset({"trend", "period_mean"})
 SPECIAL_TERMS = frozenset({"fe", "re", "gmm", "serr", "cce", "ife", "s", "offset"})
 FUNCTIONS = frozenset(
     {"I", "C", "Q", "exp10", *ELEMENTWISE, *LOGICAL, *STATEFUL, *CONTRASTS, *PANEL}
+    | OF_FITTED_ROWS
     | {f"{module}.{name}" for module in ("np", "numpy") for name in NUMPY}
 )
 

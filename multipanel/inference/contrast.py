@@ -21,7 +21,8 @@ def contrast_test(
     """Test in the directions where the efficient estimator has the smaller variance.
 
     Those solve (V₁ - V₀) v = μ V₁ v with μ > 0, so they are free of units, and their number is the
-    degrees of freedom. With ``keeps_negative`` the others count too, as in a plain inverse.
+    degrees of freedom. With ``keeps_negative`` the others count too, as in a plain inverse,
+    and a negative sum loses its sign, as in plm.
     Each covariance is given as a root: V = root @ root.T.
     """
     upper = np.linalg.qr(consistent.T)[1]
@@ -31,14 +32,17 @@ def contrast_test(
     gains, directions = np.linalg.eigh(np.eye(len(gap)) - relative @ relative.T)
     used = np.abs(gains) > NO_GAIN if keeps_negative else gains > NO_GAIN
     statistic = float(np.sum((directions.T @ gap)[used] ** 2 / gains[used]))
-    if not used.any() or statistic < 0:
+    if not used.any():
         reason = "the second fit is not the more efficient; pass the consistent fit first"
         return TestResult(NAME, NULL, reason=reason)
-    result = chi2_result(NAME, NULL, statistic, int(used.sum()))
+    result = chi2_result(NAME, NULL, abs(statistic), int(used.sum()))
     if gains.min() >= -NO_GAIN:
         return result
     treatment = (
-        ""
+        ", and the statistic is negative: like plm, this shows its absolute value, which is no "
+        "valid test"
+        if statistic < 0
+        else ""
         if keeps_negative
         else f", so only {used.sum()} of its {len(gains)} directions are tested"
     )

@@ -18,7 +18,8 @@ def count_effects(
     free = [term for term in terms if term not in nested]
     constant = any(term.has_intercept for term in terms)
     if style == "fixest":
-        return sum(term.size - term.has_intercept for term in free) + constant
+        slopes = sum(term.size - term.has_intercept * term.n_levels for term in nested)
+        return sum(term.size - term.has_intercept for term in free) + slopes + constant
     if style == "stata":
         return _by_pairs(free) + constant
     if not nested:

@@ -88,8 +88,12 @@ class Covariances(Setting):
         if kind != "nonrobust":
             covariance = self.robust(self.rows.scores, covariance)
             covariance = replace(covariance, notes=(*covariance.notes, *self._lacking(covariance)))
-        is_plm = self.request.convention == "plm" and self.sample.spec.random
-        return replace(covariance, df=None) if is_plm and not covariance.reference else covariance
+        if self.request.convention != "plm" or covariance.reference:
+            return covariance
+        # plm's tests take no account of the covariance: the model alone decides between t and z.
+        spec = self.sample.spec
+        is_normal = spec.random or spec.instrumented or spec.common_factors
+        return replace(covariance, df=None if is_normal else self.df_resid)
 
     def _lacking(self, covariance: Covariance) -> list[Note]:
         names = np.array(self.estimate.names, object)[~np.isnan(self.estimate.params)]

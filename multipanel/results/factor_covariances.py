@@ -41,8 +41,9 @@ def _by_units(fit: Fit, request: Request, details: FactorDetails) -> Covariance:
     manner = "clustered by" if is_clustered else spread.manner
     effective = spread.effective or (count if request.small_sample else None)
     df = None if effective is None else round(effective) - 1
+    df = None if request.convention == "plm" else df
     if request.style == "plm" and spread.plm is not None:
-        matrix, df, factor = spread.plm, None, "scaled as in plm"
+        matrix, factor = spread.plm, "scaled as in plm"
     elif effective is None or request.style == "none" or request.kind == "HC0":
         factor = "no small-sample factor"
     else:

@@ -71,14 +71,16 @@ def family_covariance(covariances: Covariances) -> Covariance:
         statistics, factor = estimate.statistics, 1.0
         if rows.fit.family.has_dispersion:
             factor = statistics.df_resid / covariances.df_resid
-        elif request.style == "fixest":
-            factor = (statistics.nobs - 1) / covariances.df_resid
+        if request.style == "fixest":
+            factor *= (statistics.nobs - 1) / covariances.df_resid
         covariance = replace(
             covariance, variance=factor * covariance.variance, inner=factor * covariance.inner
         )
         covariance = replace(covariance, notes=(*covariance.notes, *_doubts(estimate, rows)))
     if estimate.meat is not None:
         covariance = _with_meat(covariance, estimate.meat, covariances)
+    if request.convention == "fixest" and rows.fit.family.has_dispersion:
+        return covariance
     return asymptotic(covariance, covariances)
 
 

@@ -30,7 +30,7 @@ _KINDS |= {"hac": "newey_west", "hac-panel": "newey_west", "hac-groupsum": "dris
 class Request:
     """``groups`` holds groupings or the caller's own arrays, and ``time`` a name or an array.
 
-    ``style`` names the small-sample rule: a value of ``small_sample=``, or one of plm's two.
+    ``style`` names the small-sample rule: a value of ``small_sample=``, or one of plm's three.
     ``keywords`` are the rest of ``cov_kwds``. ``is_default`` says that no kind was named.
     """
 
@@ -69,7 +69,8 @@ def read_request(
     own_keywords: tuple[str, ...] = (),
     resamples_rows: bool = False,
 ) -> Request:
-    check_choice("small_sample", small_sample, (None, "exact", "fixest", "stata", "none"))
+    rules = (None, "exact", "fixest", "stata", "none", *["rows"] * (convention == "plm"))
+    check_choice("small_sample", small_sample, rules)
     if not isinstance(cov_kwds, Mapping | None):
         raise OptionError("cov_kwds= takes a dict, such as {'maxlags': 2}.")
     keywords = dict(cov_kwds or {})
@@ -80,6 +81,8 @@ def read_request(
     given = keywords.pop("groups", None)
     groups = _read_groups(given if cluster is None else cluster)
     style = _read_style(small_sample, convention, keywords.get("use_correction", True))
+    if small_sample == "rows" and kind != "cluster":
+        raise OptionError("small_sample='rows' is plm's HC1 factor for clusters. Add cluster=.")
     if spec.random:
         if kind in ("HC2", "HC3"):
             raise UnsupportedError(
@@ -123,7 +126,9 @@ def _read_style(small_sample: str | None, convention: str | None, use_correction
         return "none"
     if convention == "plm" and small_sample == "stata":
         return "plm_sss"
-    return small_sample or convention or "exact"
+    if small_sample == "rows":
+        return "plm_rows"
+    return small_sample or (convention if convention != "lme4" else None) or "exact"
 
 
 def _read_groups(given: Any) -> tuple[Any, ...]:

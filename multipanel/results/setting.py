@@ -34,6 +34,7 @@ STYLES = {
     "fixest": "fixest's small-sample factor",
     "stata": "Stata's small-sample factor",
     "plm_sss": "plm's 'sss' small-sample factor",
+    "plm_rows": "plm's 'HC1' small-sample factor",
     "plm": "no small-sample factor, as in plm",
     "none": "no small-sample factor",
 }
@@ -120,6 +121,8 @@ class Setting:
         if style in ("none", "plm"):
             return 1.0
         counted = statistics.n_slopes
+        if style == "plm_rows":
+            return statistics.nobs / (statistics.nobs - counted)
         if style != "plm_sss":
             counted += count_effects(self.rows.fixed, statistics.effects_rank, style, ways)
         return n_groups / (n_groups - 1) * (statistics.nobs - 1) / (statistics.nobs - counted)

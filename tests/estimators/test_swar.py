@@ -249,8 +249,10 @@ def test_where_plm_is_not_repeated_a_note_says_so():
     for terms, more in [
         ("fe(i)", {"weights": "w"}),
         ("re(i) + re(t)", {}),
+        ("re(i/j)", {}),
         ("z", {"method": "first_difference"}),
     ]:
         with pytest.warns(mp.MultipanelWarning, match="differ from plm's"):
             mp.fit(f"y ~ x + {terms}", panel(), **options, **more)
-    assert not any("plm" in note for note in mp.fit("y ~ x + re(i/j)", panel(), **options).notes)
+    even = mp.fit("y ~ x + re(i/j)", panel("no_self_flow"), **options)
+    assert not any("plm" in note for note in even.notes)

@@ -75,17 +75,18 @@ def _places(variable: Variable) -> set[tuple[str, Across]]:
     return {(reading.column, reading.across) for reading in readings(variable.expression)}
 
 
-def exogenous_columns(recipe: Recipe, spec: ModelSpec) -> list[int]:
+def is_instrumented_by_lags(spec: ModelSpec, variable: Variable) -> bool:
     """A square or a product is no more exogenous than the variable in it."""
+    return is_from_outcome(spec, variable) or any(_holds(variable, b) for b in spec.lag_instruments)
+
+
+def exogenous_columns(recipe: Recipe, spec: ModelSpec) -> list[int]:
     columns = recipe.design.columns
     outside_brackets = recipe.instruments.n_exogenous if recipe.instruments else len(columns)
     return [
         at
         for at, column in enumerate(columns[:outside_brackets])
-        if not any(
-            is_from_outcome(spec, v) or any(_holds(v, block) for block in spec.lag_instruments)
-            for v in _variables(column)
-        )
+        if not any(is_instrumented_by_lags(spec, v) for v in _variables(column))
     ]
 
 

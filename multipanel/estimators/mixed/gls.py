@@ -76,6 +76,10 @@ def fit_gls(
         else:
             reason = "plm has no such estimator of crossed effects on incomplete data"
         notes += unlike_plm(options, is_crossed and quasi is None, reason)
+        finest = max(structure.random.values(), key=lambda term: term.n_levels)
+        is_uneven = not is_crossed and len(structure.random) > 1 and np.ptp(finest.counts) > 0
+        reason = "for nested units of unequal length, plm has other variances and inexact GLS"
+        notes += unlike_plm(options, bool(is_uneven), reason)
         notes += unlike_plm(options, problem.weights is not None, PLM_WEIGHTS)
     alternative = AllFixed.of(problem, partialled, within, variances.residual)
     # Within random slopes, their regressor would seem to explain nothing.
