@@ -1,9 +1,9 @@
 """Econometrics for multi-dimensional panels.
 
-The public interface is what ``__all__`` lists, here and in ``datasets`` and ``diagnostics``.
+The public interface is what ``__all__`` lists, here and in ``datasets``, ``diagnostics`` and ``r``.
 """
 
-from multipanel import datasets, diagnostics
+from multipanel import datasets, diagnostics, r
 from multipanel.api import Model, fit, load, methods, model, within
 from multipanel.data.files import read
 from multipanel.data.weights import Weights
@@ -72,6 +72,7 @@ __all__ = [
     "methods",
     "model",
     "parse",
+    "r",
     "read",
     "search_effects",
     "table",

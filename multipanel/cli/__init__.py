@@ -14,6 +14,7 @@ from multipanel.cli.demo import demo
 from multipanel.cli.describing import describe_file
 from multipanel.cli.fitting import fit_file
 from multipanel.cli.options import OPTIONS, add_file
+from multipanel.cli.translating import translate_call
 from multipanel.data.writing import output_path
 from multipanel.errors import MultipanelError, MultipanelWarning
 from multipanel.report.document import WRITERS, Report
@@ -23,6 +24,7 @@ _PRINTERS: dict[str, Callable[..., str]] = {
     "demo": demo,
     "fit": fit_file,
     "describe": describe_file,
+    "translate": translate_call,
 }
 
 
@@ -72,6 +74,11 @@ def _parser() -> argparse.ArgumentParser:
     describing.add_argument("--columns", type=OPTIONS["index"][0], help="only these variables: x,y")
     for name in ("index", "time", "period"):
         describing.add_argument(f"--{name}", type=OPTIONS[name][0], help=OPTIONS[name][1])
+    translating = commands.add_parser("translate", help="rewrite an R call", allow_abbrev=False)
+    translating.add_argument(
+        "call", nargs="?", help="such as 'lmer(y ~ x + (1 | g), d)'; else stdin"
+    )
+    translating.add_argument("--data", help="a file whose columns and factors the call refers to")
     reporting = commands.add_parser("report", help="write a document", allow_abbrev=False)
     reporting.add_argument("spec", help="a TOML file with the title, the data and the models")
     reporting.add_argument("-o", "--output", required=True, help="a .html, .tex, .md or .docx file")

@@ -103,7 +103,7 @@ OPTIONS: dict[str, tuple[Callable[[str], Any], str]] = {
     "cov-kwds": (_pairs, "the covariance's keywords: maxlags=2, or method=wild,reps=999"),
     "cluster": (str, "the clusters: i:j, or 'i + t'"),
     "small-sample": (str, "exact, fixest, stata or none"),
-    "convention": (str, "repeat the numbers of plm, fixest or stata"),
+    "convention": (str, "repeat the numbers of plm, fixest, lme4 or stata"),
     "variances": (_pairs, "given variance components: i:j=2,residual=1"),
     "heteroskedastic": (str, "for fgls, the groups with their own variance: i:j"),
     "gls": (str, "exact, quasi or none"),
