@@ -113,7 +113,7 @@ class Arguments:
             raise UnsupportedError(
                 f"These arguments of {self.function}() are not supported: "
                 f"{', '.join(map(_both_spellings, left))}.{hint} Leave them out. Those that are "
-                f"supported here are {', '.join(dict.fromkeys(self._known))}."
+                f"supported here are {', '.join(dict.fromkeys(self._known)) or 'the two fits'}."
             )
         return (*self.notes, *map(Note, dict.fromkeys(scope.notes if scope else ())))
 

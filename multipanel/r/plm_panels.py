@@ -115,7 +115,10 @@ def covariance_call(node: Node) -> tuple[str, dict[str, Node]]:
         node = unbracketed(node.arguments[-1])
     call = Call(node.name, ()) if isinstance(node, Name) else node
     if not isinstance(call, Call) or call.function not in _COVARIANCES:
-        raise refusal(f"vcov = {shown(node)}", f"Use one of {', '.join(_COVARIANCES)}.")
+        raise refusal(
+            f"vcov = {shown(node)}",
+            f"Use one of {', '.join(_COVARIANCES)}; from Python, in quotes.",
+        )
     found = matched(call, _COVARIANCES[call.function])
     if unknown := [name for name in found if name not in _COVARIANCES[call.function]]:
         raise refusal(f"The argument {unknown[0]} of {call.function}()", "Leave it out.")
