@@ -178,7 +178,7 @@ def test_g2sls_has_the_tests_of_the_transformed_regression():
 
 
 @pytest.mark.parametrize("method", ["amemiya_macurdy", "breusch_mizon_schmidt"])
-def test_instruments_by_period(method):
+def test_instruments_by_period(method, tmp_path):
     data = with_levels("no_self_flow", (8, 8, 3))
     variances = {g: VARIANCES[g] for g in ("i:j", "i:t", "residual")}
     formula = "y ~ x + z + a + d + re(i:j, correlated = x + d) + re(i:t, correlated = a) + fe(t)"
@@ -211,7 +211,7 @@ def test_instruments_by_period(method):
     suite.test_row_order_and_the_callers_labels(case, data.copy())
     suite.test_relabelled_levels(case, data)
     suite.test_units(case, data, 1e8)
-    suite.test_pickles_summaries_and_tables(case, data)
+    suite.test_saving_pickles_summaries_and_tables(case, data, tmp_path)
     with pytest.raises(mp.DataError, match="balanced panel"):
         case(data[1:])
     with pytest.raises(mp.OptionError, match="index="):
