@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from multipanel.api.explanation import Explanation, explain
-from multipanel.api.plan import Plan, make_plan, model_features
+from multipanel.api.plan import LIKELIHOODS, Plan, make_plan, model_features
 from multipanel.api.saving import save
 from multipanel.api.selection import with_first_stage
 from multipanel.data.build import Needs, SampleOptions, build_sample
@@ -61,6 +61,7 @@ class Model:
     def methods(self) -> list[str]:
         """The methods that take this model, the default first."""
         names = [estimator.name for estimator in registry.offered(self._features, self._recipe)]
+        names = [name for name in names if name in LIKELIHOODS or not self.spec.zero_means]
         if Feature.QUANTILE in self._features and self._rows is not None:
             plan = make_plan(self.spec, self._recipe.index, self._options, None, {})
             default = plan.settled(self._rows, self._features).estimator.name

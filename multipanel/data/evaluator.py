@@ -255,7 +255,8 @@ class Evaluator:
             raise TypeError("write trend() or period_mean(x)")
         if name == "trend":
             return Numbers(fitted_rows.trend(self.workspace, self.fitted))
-        return Numbers(fitted_rows.period_mean(self.workspace, self.fitted, operands[0].number()))
+        values = operands[0].number()
+        return Numbers(fitted_rows.period_mean(self.workspace, self.fitted, values, self.repeats))
 
     def _spatial_lag(self, call: Call) -> Numbers | Matrix:
         placement = self.workspace.placement(weights_name(call))

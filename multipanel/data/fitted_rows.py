@@ -21,13 +21,16 @@ def trend(workspace: Workspace, fitted: Mask | None) -> Floats:
     return counts
 
 
-def period_mean(workspace: Workspace, fitted: Mask | None, values: Floats) -> Floats:
-    """The unweighted mean over the fitted rows of each row's period."""
+def period_mean(
+    workspace: Workspace, fitted: Mask | None, values: Floats, repeats: Floats | None
+) -> Floats:
+    """The mean over the fitted rows of each row's period, weighted only by frequencies."""
     periods = workspace.periods("period_mean()")[0]
     values = np.broadcast_to(values, periods.shape)
     is_known = (periods >= 0) & np.isfinite(values)
     rows = np.flatnonzero(is_known if fitted is None else is_known & fitted)
     codes = np.unique(periods[rows], return_inverse=True)[1]
     means = np.full(len(periods), np.nan)
-    means[rows] = (np.bincount(codes, values[rows]) / np.bincount(codes))[codes]
+    counts = np.ones(len(rows)) if repeats is None else repeats[rows]
+    means[rows] = (np.bincount(codes, counts * values[rows]) / np.bincount(codes, counts))[codes]
     return means

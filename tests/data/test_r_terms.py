@@ -33,6 +33,14 @@ def test_trend_and_period_means_go_by_the_fitted_rows():
         found.predict(data)
 
 
+def test_period_means_count_frequencies():
+    data = DATA.assign(k=1 + DATA.i % 3)
+    rows = data.loc[data.index.repeat(data.k)]
+    expected = mp.fit("y ~ m", rows.assign(m=rows.groupby("t").x.transform("mean").to_numpy()))
+    found = mp.fit("y ~ period_mean(x)", data, index=INDEX, weights="k", weights_type="frequency")
+    assert_allclose(found.tidy(), expected.tidy())
+
+
 def test_conventions_learn_before_rows_are_dropped():
     data = DATA.assign(y=DATA.y.mask(DATA.z > 1))
     model = mp.model("y ~ scale(x)", data, subset="t > 1")
@@ -50,3 +58,4 @@ def test_a_subtracted_slope_has_mean_zero():
     assert np.isfinite(result.llf) and "x" in str(result.summary())
     with pytest.raises(mp.UnsupportedError, match="mean of every random slope"):
         mp.fit(spec, DATA, "swamy")
+    assert mp.model(spec, DATA).methods == ["reml", "ml"]

@@ -58,7 +58,10 @@ def fit_integrated(
     sample: Sample, options: IntegralOptions, choose: Callable[[Working], Approximation]
 ) -> Estimate:
     """The fit without the random terms finds the separated rows, and is the start."""
-    if sample.weights is not None and not (sample.is_frequency or family_of(sample).has_dispersion):
+    # To lme4, a weight is so many observations, as a frequency is.
+    are_counts = sample.is_frequency or options.convention == "lme4"
+    is_pseudo = sample.weights is not None and not (are_counts or family_of(sample).has_dispersion)
+    if is_pseudo and sample.weights is not None:
         # Their scale would otherwise weigh the rows against the effects' distribution.
         layout = replace(sample.layout, weights=sample.weights / sample.weights.mean(), memo={})
         sample = replace(sample, layout=layout)
@@ -85,7 +88,7 @@ def fit_integrated(
         ) from None
     if options.variances is not None:
         notes.append(given_note(options.variances))
-    return report(marginal, maximum, pooled, rule.description, notes)
+    return report(marginal, maximum, pooled, rule.description, notes, is_pseudo)
 
 
 def _without_random_terms(sample: Sample) -> Sample:

@@ -52,7 +52,12 @@ class _NoAlternative:
 
 
 def report(
-    marginal: Marginal, maximum: Maximum, pooled: Screened, rule: str, notes: list[Note]
+    marginal: Marginal,
+    maximum: Maximum,
+    pooled: Screened,
+    rule: str,
+    notes: list[Note],
+    is_pseudo: bool,
 ) -> IndexEstimate:
     working, point = marginal.working, maximum.point
     parameters, structure, density = working.parameters, working.structure, point.density
@@ -70,7 +75,6 @@ def report(
     scale, outcome = math.sqrt(density.dispersion), sample.values[:, -1]
     _, score, _ = density.derivatives(fit.index)
     has_constant = sample.recipe.design.has_intercept or any(e.intercept for e in structure.fixed)
-    is_pseudo = sample.weights is not None and not (sample.is_frequency or family.has_dispersion)
     by_name = {name: v for name, v in variances.by_name(structure).items() if name != "residual"}
     details = IntegratedDetails(
         family.name, getattr(family, "alpha", None), maximum.iterations, **vars(table)
