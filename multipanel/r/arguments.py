@@ -76,6 +76,13 @@ class Arguments:
         node = self.language(name)
         return None if node is None else self.frame.numbers(one_sided(node), scope)
 
+    def offset(self, scope: Scope) -> str:
+        """What the argument adds to the native formula."""
+        node = self.language("offset")
+        if isinstance(node, Literal) and np.ndim(node.value):
+            raise refusal("An array as the offset", "Make it a column, and give its name.")
+        return "" if node is None else f" + offset({expression(one_sided(node), scope)})"
+
     def subset(self, scope: Scope) -> Any:
         node = self.language("subset")
         if isinstance(node, Literal) and np.ndim(node.value):

@@ -6,9 +6,11 @@ import importlib
 from dataclasses import dataclass
 from typing import Any
 
-from multipanel.formula.from_r.reader import Call, Chain, Literal, Name, Node, shown
+from multipanel.formula.from_r.expressions import is_logical
+from multipanel.formula.from_r.reader import Call, Chain, Literal, Name, Node, shown, walk
 from multipanel.formula.from_r.scope import Scope, only, refusal
 from multipanel.formula.from_r.terms import is_factor
+from multipanel.r.frames import Frame
 from multipanel.r.native import Computed
 
 # statsmodels' name of each family, and R's default link.
@@ -73,3 +75,21 @@ def success(outcome: Node, scope: Scope) -> Node:
     if name is None or not is_factor(outcome, scope):
         return outcome
     return Chain((outcome, Literal(scope.traits(name).first)), ("!=",))
+
+
+def successes(outcome: Node, weights: Node | None, frame: Frame, scope: Scope) -> Node | None:
+    """The counts, if the outcome is a share: to R, its weights are then the trials."""
+    if weights is None or not _is_share(outcome, frame, scope):
+        return None
+    if isinstance(weights, Literal):
+        raise refusal("An array as the weights of shares", "Make it a column, and give its name.")
+    product = Chain((Call("(", (outcome,)), Call("(", (weights,))), ("*",))
+    return Call("round", (product, Literal(8)))
+
+
+def _is_share(outcome: Node, frame: Frame, scope: Scope) -> bool:
+    if (name := scope.column(outcome)) is not None:
+        return frame.has_fractions(name)
+    if is_logical(outcome, scope) or (isinstance(outcome, Call) and outcome.function == "cbind"):
+        return False
+    return any(isinstance(node, Chain) and "/" in node.operators for node in walk(outcome))

@@ -8,13 +8,13 @@ from typing import Any
 from multipanel.errors import Note
 from multipanel.estimators.nonlinear.screening import SEPARATED
 from multipanel.formula import parse
-from multipanel.formula.from_r.expressions import expression
 from multipanel.formula.from_r.fixest import rewrite
 from multipanel.formula.from_r.reader import Chain, Literal, Name, Node, pieces, shown
-from multipanel.formula.from_r.scope import Scope, refusal
+from multipanel.formula.from_r.scope import refusal
 from multipanel.formula.from_r.terms import grouping_text, sides
 from multipanel.r.arguments import Arguments, constants_of, given_only, one_sided
-from multipanel.r.families import Family, success
+from multipanel.r.codings import coding_notes
+from multipanel.r.families import Family, success, successes
 from multipanel.r.fixest_covariances import covariance_options
 from multipanel.r.native import Native
 from multipanel.results.results import Results
@@ -28,11 +28,16 @@ def translate_fixest(arguments: Arguments) -> Native:
     if arguments.function == "feglm":
         family = Family.read(arguments.language("family"))
     is_linear = family == Family.read(None)
-    models = rewrite(_completed(formula, arguments, family, scope), scope)
-    offset = arguments.language("offset")
-    extra = "" if offset is None else f" + offset({expression(one_sided(offset), scope)})"
+    outcome, counts = sides(formula)[0], None
+    weights = None if (given := arguments.language("weights")) is None else one_sided(given)
+    if family.name == "binomial":
+        counts = successes(outcome, weights, arguments.frame, scope)
+        outcome = counts or success(outcome, scope)
+    models = rewrite(_completed(formula, outcome, arguments), scope)
+    extra = arguments.offset(scope)
     formulas = [model.formula + extra for model in models]
     specs = [parse(text) for text in formulas]
+    scope.notes.extend(note for spec in specs for note in coding_notes(spec, scope))
     if arguments.function != "feols" and specs[0].instrumented:
         raise refusal(f"An instrument in {arguments.function}()", "Use feols(), or mp.fit.")
     # Least squares is not the default where a regressor also has slopes by group.
@@ -49,7 +54,7 @@ def translate_fixest(arguments: Arguments) -> Native:
         "family": None if is_linear else family.option(),
         "index": index,
         "period": _period(arguments),
-        "weights": arguments.numbers("weights", scope),
+        "trials" if counts else "weights": weights and arguments.frame.numbers(weights, scope),
         "subset": arguments.subset(scope),
         "by": None if split is None else grouping_text(one_sided(split), scope, "^"),
         "singletons": "keep" if removal in ("none", "infinite_coef") else None,
@@ -76,17 +81,16 @@ def translate_fixest(arguments: Arguments) -> Native:
     )
 
 
-def _completed(formula: Node, arguments: Arguments, family: Family, scope: Scope) -> Node:
-    """With the effects of ``fixef=``, and a binomial factor as a condition."""
-    left, right, *others = sides(formula)
+def _completed(formula: Node, outcome: Node, arguments: Arguments) -> Node:
+    """With this outcome, and the effects of ``fixef=``."""
+    _, right, *others = sides(formula)
     if names := arguments.values("fixef"):
         if others or len(pieces(right, "|")) > 1:
             raise refusal("fixef beside a formula with '|'", "Name all effects in the formula.")
         effects = tuple(Name(str(name)) for name in names)
         total = Chain(effects, ("+",) * (len(names) - 1)) if len(names) > 1 else effects[0]
         right = Chain((right, total), ("|",))
-    left = success(left, scope) if family.name == "binomial" else left
-    return Chain((left, right, *others), ("~",) * (1 + len(others)))
+    return Chain((outcome, right, *others), ("~",) * (1 + len(others)))
 
 
 def _panel(arguments: Arguments) -> list[str] | None:

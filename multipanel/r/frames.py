@@ -66,8 +66,16 @@ class Frame:
             return Traits()
         column = self.at_hand.column(name)
         if isinstance(column, Labels):
-            first = next(iter(column.used_labels().tolist()), None)
-            return Traits(first, column.is_ordered, has_missing=bool(column.codes.min() < 0))
+            labels = column.used_labels().tolist()
+            texts = [] if column.is_declared else [own for own in labels if isinstance(own, str)]
+            return Traits(
+                next(iter(labels), None),
+                column.is_ordered,
+                has_missing=bool(column.codes.min() < 0),
+                first_by_alphabet=min(
+                    texts, key=lambda t: (t.casefold(), t.swapcase()), default=None
+                ),
+            )
         kind = column.values.dtype.kind
         has_missing = column.missing is not None or (kind == "f" and np.isnan(column.values).any())
         return Traits(is_logical=kind == "b", has_missing=bool(has_missing))

@@ -9,14 +9,18 @@ from multipanel.formula import parse
 from multipanel.formula.from_r.reader import Literal, shown
 from multipanel.formula.from_r.scope import refusal
 from multipanel.r.arguments import Arguments, chosen
-from multipanel.r.linear_panels import EFFECTS, MODELS, translate_plm
+from multipanel.r.linear_panels import EFFECTS, MODELS, translate_plm, varies
 from multipanel.r.native import Native
-from multipanel.r.plm_panels import covariance_call
+from multipanel.r.plm_panels import Panel, covariance_call
 from multipanel.results.results import Results
 
 UNBALANCED = (
     "On unbalanced data this is not plm's statistic, which leaves the constant untransformed and "
     "so changes with the units of the outcome."
+)
+CONSTANT = (
+    "With a regressor that the effects absorb, this is not plm's statistic, which then tests the "
+    "wrong coefficients of its auxiliary regression."
 )
 TWO_WAYS = (
     "This differs from plm's statistic, which takes the residual variance from the auxiliary "
@@ -79,4 +83,10 @@ def translate_phtest(arguments: Arguments) -> Native:
             "Use vcovHC with its defaults, and effect = 'individual'.",
         )
     remark = Note(TWO_WAYS) if effect == "twoways" else Note(UNBALANCED, quiet=True)
-    return Native("hausman", (), {"robust": covariance is not None}, (*notes, remark), fits[1])
+    notes = (*notes, remark)
+    if arguments.frame.source is None or effect != "individual":
+        notes += (Note(CONSTANT, quiet=True),)
+    else:
+        panel = Panel.read(Arguments("phtest", shared, arguments.frame), shared["formula"])
+        notes += (Note(CONSTANT),) * any(not varies(own, panel) for own in spec.regressors)
+    return Native("hausman", (), {"robust": covariance is not None}, notes, fits[1])

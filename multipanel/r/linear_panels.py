@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -11,15 +12,16 @@ from multipanel.data.evaluator import Categories, Evaluator, Matrix
 from multipanel.data.panel import read_index
 from multipanel.data.source import Source
 from multipanel.data.workspace import Workspace
-from multipanel.errors import OptionError
+from multipanel.errors import Note, OptionError
 from multipanel.formula import Product, parse
 from multipanel.formula.from_r.expressions import column_text
 from multipanel.formula.from_r.scope import refusal
 from multipanel.formula.from_r.terms import has_intercept, joined
 from multipanel.formula.syntax import SHIFTS, functions_in
 from multipanel.r.arguments import Arguments
-from multipanel.r.native import Native
+from multipanel.r.native import Native, zero_weight_notes
 from multipanel.r.plm_panels import Panel
+from multipanel.results.results import Results
 
 MODELS = ("within", "random", "between", "pooling", "fd")
 EFFECTS = ("individual", "time", "twoways", "nested")
@@ -71,7 +73,19 @@ def translate_plm(arguments: Arguments) -> Native:
             "These errors differ from plm's, whose robust covariance uses other instruments than "
             "its estimates did."
         )
-    return panel.fit(joined(panel.outcome, regressors, terms), **options)
+    if model == "random" and variances == "swar" and not has_intercept(panel.parts[0]):
+        arguments.note(
+            "Without an intercept, plm's variance components can differ from these, and with them "
+            "its estimates."
+        )
+    native = panel.fit(joined(panel.outcome, regressors, terms), **options)
+    return replace(native, findings=_negative_variance if effect == "nested" else zero_weight_notes)
+
+
+def _negative_variance(result: Results) -> list[Note]:
+    text = "These numbers differ from plm's, which goes on with a negative nested variance."
+    raw = getattr(result.details, "raw_variances", ())
+    return [Note(text)] * any(variance < 0 for variance in raw)
 
 
 def _effects(panel: Panel, model: str, effect: str) -> tuple[list[str], dict[str, Any]]:
@@ -125,7 +139,7 @@ def _correlated(panel: Panel) -> str:
     unlisted = [product for product in correlated if product not in within]
     if unlisted and panel.arguments.frame.source is None:
         panel.arguments.note(f"This takes it that no unit changes in {listed(unlisted)}.")
-    elif varying := [product for product in unlisted if _varies(product, panel)]:
+    elif varying := [product for product in unlisted if varies(product, panel)]:
         raise refusal(
             f"{varying[0]}, which changes within units and is in neither list of instruments,",
             "Add it to the third part.",
@@ -133,7 +147,7 @@ def _correlated(panel: Panel) -> str:
     return f"re({panel.unit}, correlated = {listed(correlated)})"
 
 
-def _varies(product: Product, panel: Panel) -> bool:
+def varies(product: Product, panel: Panel) -> bool:
     source = Source(panel.arguments.frame.argument().get())
     workspace = Workspace(source, read_index(source, panel.index[:2], None, None))
     assert workspace.index.unit is not None

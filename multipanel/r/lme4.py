@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from multipanel.errors import OptionError
 from multipanel.formula import parse
-from multipanel.formula.from_r.expressions import constants, expression, is_logical
+from multipanel.formula.from_r.expressions import constants
 from multipanel.formula.from_r.lme4 import rewrite
-from multipanel.formula.from_r.reader import Call, Chain, Literal, Node, shown, unbracketed, walk
+from multipanel.formula.from_r.reader import Call, Chain, Node, shown, unbracketed
 from multipanel.formula.from_r.scope import Scope, refusal
 from multipanel.formula.from_r.terms import outcome_text, sides
 from multipanel.r.arguments import Arguments, given_only
-from multipanel.r.families import Family, success
-from multipanel.r.native import Native
+from multipanel.r.codings import coding_notes
+from multipanel.r.families import Family, success, successes
+from multipanel.r.native import Native, zero_weight_notes
 
 ENOUGH_POINTS = 9
 _OF_THE_SEARCH = ("optimizer", "optCtrl", "calc.derivs", "tolPwrss", "restart_edge", "boundary.tol")
@@ -35,18 +37,16 @@ def translate_lme4(arguments: Arguments) -> Native:
             f"family = {family.name}({family.link}) in glmer()",
             "lme4 treats its dispersion in a way of its own. mp.fit has this family.",
         )
-    if family.name == "binomial" and given is not None and _is_share(outcome, arguments, scope):
-        # To R, the weights of shares are their trials.
-        product = Chain((Call("(", (outcome,)), Call("(", (given,))), ("*",))
-        outcome, options["trials"], weights = Call("round", (product, Literal(8))), weights, None
+    if family.name == "binomial" and (counts := successes(outcome, given, arguments.frame, scope)):
+        outcome, options["trials"], weights = counts, weights, None
     elif family.name == "binomial":
         outcome, options["trials"] = _binomial(outcome, arguments, scope)
     text = rewrite(formula, scope, outcome_text(outcome, scope))
-    if (offset := arguments.language("offset")) is not None:
-        text += f" + offset({expression(offset, scope)})"
+    text += arguments.offset(scope)
     spec = parse(text)
     if not spec.random:
         raise OptionError(f"{arguments.function}() needs a random term, such as (1 | g). Add one.")
+    scope.notes.extend(coding_notes(spec, scope))
     text += "".join(f" - {slope}" for slope in spec.implied_means)
     options |= {
         "weights": weights,
@@ -58,7 +58,8 @@ def translate_lme4(arguments: Arguments) -> Native:
     _check_control(arguments, "family" in options)
     arguments.without_bearing("control", "verbose")
     data = arguments.frame.argument()
-    return Native("fit", (text, data), given_only(options), arguments.finish(scope))
+    native = Native("fit", (text, data), given_only(options), arguments.finish(scope))
+    return native if "family" in options else replace(native, findings=zero_weight_notes)
 
 
 def _integration(arguments: Arguments) -> dict[str, Any]:
@@ -73,29 +74,19 @@ def _integration(arguments: Arguments) -> dict[str, Any]:
     return {"method": "laplace"} if points == 1 else {"method": "quadrature", "points": points}
 
 
-def _is_share(outcome: Node, arguments: Arguments, scope: Scope) -> bool:
-    if (name := scope.column(outcome)) is not None:
-        return arguments.frame.has_fractions(name)
-    return any(
-        isinstance(node, Chain) and "/" in node.operators for node in walk(outcome)
-    ) and not (
-        is_logical(outcome, scope) or (isinstance(outcome, Call) and outcome.function == "cbind")
-    )
-
-
 def _binomial(outcome: Node, arguments: Arguments, scope: Scope) -> tuple[Node, Any]:
     """The successes, and the trials of ``cbind(successes, failures)``."""
     if not (isinstance(outcome, Call) and outcome.function == "cbind"):
         return success(outcome, scope), None
     if len(outcome.arguments) != 2 or outcome.keywords:
         raise refusal(outcome, "Write cbind(successes, failures).")
-    successes, failures = outcome.arguments
+    counts, failures = outcome.arguments
     match unbracketed(failures):
-        case Chain((total, taken), ("-",)) if taken == successes:
+        case Chain((total, taken), ("-",)) if taken == counts:
             trials = total
         case _:
-            trials = Chain((successes, failures), ("+",))
-    return successes, arguments.frame.numbers(trials, scope)
+            trials = Chain((counts, failures), ("+",))
+    return counts, arguments.frame.numbers(trials, scope)
 
 
 def _check_control(arguments: Arguments, is_integrated: bool) -> None:

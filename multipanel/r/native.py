@@ -68,6 +68,11 @@ class Native:
         return "\n".join([*comments, _code(self, 0)])
 
 
+def zero_weight_notes(result: Results) -> list[Note]:
+    text = "These numbers differ from R's, which counts the rows of weight 0 as observations."
+    return [Note(text)] * ("zero weight" in result.dropped)
+
+
 def _value(value: Any) -> Any:
     if isinstance(value, Native):
         return value.run()

@@ -22,6 +22,7 @@ from multipanel.formula.from_r.terms import (
     with_other_columns,
 )
 from multipanel.r.arguments import Arguments, chosen, given_only
+from multipanel.r.codings import coding_notes
 from multipanel.r.native import FIRST, SECOND, Computed, Native
 
 _COVARIANCES = {
@@ -76,7 +77,10 @@ class Panel:
         arguments = self.arguments
         options = {"method": None, "index": self.index[:2], **options}
         options |= {"subset": arguments.subset(self.scope), "missing": arguments.missing()}
-        parse(formula)
+        spec = parse(formula)
+        self.scope.notes.extend(coding_notes(spec, self.scope))
+        if spec.offsets:
+            arguments.note("These numbers differ from plm's, which passes over offset().")
         return Native(
             "fit",
             (formula, arguments.frame.argument()),

@@ -6,6 +6,7 @@ import random
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import multipanel as mp
@@ -40,6 +41,7 @@ def formula_of(call, data=None):
         ("y ~ I(g %in% c('a', 'b')) + log(x, 2)", "y ~ I(g in ['a', 'b']) + I(log(x)/log(2))"),
         ("y ~ relevel(factor(g), 'b') + d$`in`", "y ~ C(g, Treatment('b')) + `in`"),
         ("y ~ poly(x, 2, raw = T) + x:(z > 0)", "y ~ poly(x, 2, raw=True) + x:(C(I(z > 0)))"),
+        ("y ~ (x + z)^2", "y ~ I((x + z)^2)"),
         ("y ~ csw0(a, b + c)", ["y ~ 1", "y ~ a", "y ~ a + b + c"]),
         ("y ~ x | sw(i, j)", ["y ~ x + fe(i)", "y ~ x + fe(j)"]),
     ],
@@ -70,6 +72,66 @@ def test_the_data_say_what_is_a_factor():
 def test_a_missing_value_is_in_no_list():
     data = DATA.assign(g=DATA.g.mask(DATA.t == 0))
     assert r.feols("y ~ I(g %in% c('a'))", data).nobs == len(data)
+    assert r.feols("y ~ I(abs(n) %in% 1:2)", DATA.assign(n=DATA.n.mask(DATA.t == 0))).nobs == len(
+        data
+    )
+
+
+def test_a_logical_is_coded_alike_in_every_term():
+    data = DATA.assign(b=DATA.x > 0)
+    expected = r.feols("y ~ b*g", data).tidy()
+    assert_allclose(r.feols("y ~ b + g + b:g", data).tidy(), expected)
+
+
+@pytest.mark.parametrize(
+    ("function", "formula", "arguments", "named"),
+    [
+        ("feols", "y ~ g:factor(n)", {}, "other columns than in R"),
+        ("feols", "y ~ x:g + g:factor(n)", {}, "earlier interaction"),
+        ("feols", "y ~ 0 + g | i", {}, "R can take the last"),
+        ("feols", "y ~ h", {}, "R takes 'a'"),
+        ("feols", "y ~ ordered(n)", {}, "codes for a number"),
+        ("plm", "y ~ x + offset(z)", {}, "passes over offset"),
+        ("plm", "y ~ x - 1", {"model": "random"}, "Without an intercept"),
+        ("plm", "y ~ x", {"model": "pooling", "weights": "n"}, "weight 0"),
+        (
+            "plm",
+            "v ~ x",
+            {"model": "random", "effect": "nested", "index": ["i", "t", "k"]},
+            "negative nested",
+        ),
+        ("lmer", "y ~ x + (1 | i)", {"weights": "n"}, "weight 0"),
+        ("lmer", "y ~ (I(x > 0) || i)", {}, "both values of the logical"),
+    ],
+)
+def test_a_difference_from_r_has_a_note(function, formula, arguments, named):
+    data = DATA.assign(
+        h=DATA.g.replace("b", "B"), k=DATA.i // 5, v=DATA.y - DATA.groupby("i").y.transform("mean")
+    )
+    with pytest.warns(mp.MultipanelWarning):
+        result = getattr(r, function)(formula, data, **arguments)
+    assert any(named in note for note in result.notes)
+
+
+def test_the_auxiliary_hausman_test_beside_an_absorbed_regressor():
+    with pytest.warns(mp.MultipanelWarning, match="wrong coefficients"):
+        assert r.phtest("y ~ x + k", DATA.assign(k=DATA.i % 2), method="aux").df == 1
+    assert not any("wrong" in note for note in r.phtest("y ~ x", DATA, method="aux").notes)
+
+
+@pytest.mark.parametrize("terms", ["x*g", "g/x", "g + g:factor(n)", "x:g + z:g", "i(g, x) | i"])
+def test_the_usual_codings_have_no_note(terms):
+    assert not r.translate(f"feols(y ~ {terms}, d)", DATA).startswith("#")
+
+
+@pytest.mark.parametrize("points", [1, 9])
+def test_a_weight_of_glmer_is_so_many_rows(points):
+    data = DATA.assign(c=np.floor(DATA.y.abs()))
+    rows = data.loc[data.index.repeat(data.w)]
+    found = r.glmer("c ~ x + (1 | i)", data, "poisson", weights="w", nAGQ=points)
+    expected = r.glmer("c ~ x + (1 | i)", rows, "poisson", nAGQ=points)
+    assert_allclose(found.params, expected.params, rtol=1e-4)
+    assert_allclose(found.bse, expected.bse, rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -113,6 +175,10 @@ def test_weights_of_shares_are_trials():
     for outcome in ("share", "n/m"):
         found = r.glmer(f"{outcome} ~ x + (1 | i)", data, "binomial", weights="m")
         assert_allclose(found.tidy(), expected.tidy())
+    glm = sm.GLM(data[["n", "w"]], sm.add_constant(data.x), family=sm.families.Binomial()).fit()
+    found = r.feglm("share ~ x", data, "binomial", weights="~m")
+    assert_allclose(found.params, glm.params, rtol=1e-6)
+    assert_allclose(found.bse, glm.bse * np.sqrt((len(data) - 1) / glm.df_resid), rtol=1e-6)
 
 
 CALLS = {

@@ -6,7 +6,16 @@ import math
 from typing import Any
 
 from multipanel.errors import LimitError
-from multipanel.formula.from_r.reader import Call, Chain, Literal, Name, Node, unbracketed
+from multipanel.formula.from_r.reader import (
+    Call,
+    Chain,
+    Literal,
+    Name,
+    Node,
+    shown,
+    unbracketed,
+    walk,
+)
 from multipanel.formula.from_r.scope import Scope, only, refusal
 from multipanel.formula.tokens import MOST_LAGS, quote
 
@@ -144,10 +153,11 @@ def expression(node: Node, scope: Scope) -> str:
 
 def _chain(chain: Chain, scope: Scope) -> str:
     if chain.operators == ("%in%",):
-        left, name = expression(chain.operands[0], scope), scope.column(chain.operands[0])
+        left = expression(chain.operands[0], scope)
+        names = filter(None, map(scope.column, walk(chain.operands[0])))
         text = f"{left} in {constant_text(constants(chain.operands[1]))}"
         # To R, a missing value is simply not in the list.
-        has_missing = name is not None and scope.traits(name).has_missing
+        has_missing = any(scope.traits(name).has_missing for name in names)
         return f"where(isnan({left}), 0, {text})" if has_missing else text
     is_chained = chain.operators[0] in COMPARISONS and len(chain.operators) > 1
     if is_chained or not _OPERATORS.keys() >= set(chain.operators):
@@ -227,6 +237,11 @@ def _factor(call: Call, scope: Scope) -> str:
     stays_ordered = name is not None and scope.traits(name).is_ordered
     if "ordered" in call.function or (stays_ordered and call.function != "as.character"):
         parts.append("Poly")
+    if "ordered" in call.function and scope.package == "fixest":
+        scope.notes.append(
+            f"{shown(call)} has polynomial contrasts here. fixest takes its codes for a number, "
+            "unless the formula has another factor."
+        )
     if "levels" in found:
         levels = [as_level(level, found["x"], scope) for level in constants(found["levels"])]
         parts.append(f"levels={constant_text(levels)}")

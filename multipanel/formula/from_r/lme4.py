@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from multipanel.formula.from_r.expressions import is_logical
 from multipanel.formula.from_r.reader import Call, Chain, Node, pieces, shown, unbracketed
 from multipanel.formula.from_r.scope import Scope, refusal
 from multipanel.formula.from_r.terms import (
@@ -61,4 +62,9 @@ def _random(term: Node, scope: Scope) -> list[str]:
         return [f"re({grouping})"] * has_intercept(block) + [
             f"re(0 + {a} | {grouping})" for a in apart
         ]
+    if bar == "||" and any(is_logical(own, scope) for _, t in block for own in pieces(t, ":", "*")):
+        scope.notes.append(
+            f"These numbers differ from lme4's, which gives both values of the logical in "
+            f"{shown(term)} an effect, and lets those correlate. Here it counts as 0 or 1."
+        )
     return [f"re({slopes} {bar} {grouping})"]

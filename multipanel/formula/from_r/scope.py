@@ -11,12 +11,16 @@ from multipanel.formula.from_r.reader import Call, Name, Node, shown
 
 @dataclass(frozen=True, slots=True)
 class Traits:
-    """A column as R would see it. ``first`` is the first level of a factor, and else None."""
+    """A column as R would see it. ``first`` is the first level of a factor, and else None.
+
+    ``first_by_alphabet`` is that of a text column if case does not count, as in most locales.
+    """
 
     first: object = None
     is_ordered: bool = False
     is_logical: bool = False
     has_missing: bool = False
+    first_by_alphabet: str | None = None
 
     @property
     def is_factor(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from multipanel.errors import FormulaError, LimitError
 from multipanel.formula.from_r.expressions import (
@@ -19,7 +19,17 @@ from multipanel.formula.from_r.expressions import (
     shifted,
     whole_number,
 )
-from multipanel.formula.from_r.reader import Call, Chain, Literal, Name, Node, pieces, shown, walk
+from multipanel.formula.from_r.reader import (
+    Call,
+    Chain,
+    Literal,
+    Name,
+    Node,
+    pieces,
+    shown,
+    unbracketed,
+    walk,
+)
 from multipanel.formula.from_r.scope import Scope, only, refusal
 from multipanel.formula.tokens import MOST_CHARACTERS
 
@@ -75,7 +85,8 @@ def outcome_text(node: Node, scope: Scope) -> str:
 
 def sum_text(terms: Signed, scope: Scope, as_dummies: bool = False) -> str:
     """``as_dummies`` makes factors of logical variables, as R does where it matters."""
-    as_dummies |= not has_intercept(terms)
+    # A logical that is a factor in one term must be so in all, or their columns overlap.
+    as_dummies |= not has_intercept(terms) or any(_nests_logical(term, scope) for _, term in terms)
     parts: list[str] = []
     length = 0
     for sign, term in terms:
@@ -86,6 +97,22 @@ def sum_text(terms: Signed, scope: Scope, as_dummies: bool = False) -> str:
                 f"The formula expands to more than {MOST_CHARACTERS:,} characters. Use fewer lags."
             )
     return " ".join(parts).removeprefix("+ ") or "1"
+
+
+def _nests_logical(term: Node, scope: Scope) -> bool:
+    """Whether a logical stands in an interaction that does not bring its main effects."""
+
+    def parts(node: Node) -> Iterator[Node]:
+        yield (node := unbracketed(node))
+        if isinstance(node, Chain):
+            yield from (part for operand in node.operands for part in parts(operand))
+
+    return any(
+        is_logical(part, scope) and not (isinstance(part, Chain) and "%in%" in part.operators)
+        for node in parts(term)
+        if isinstance(node, Chain) and {":", "/", "%in%"} & set(node.operators)
+        for part in parts(node)
+    )
 
 
 def has_intercept(terms: Signed) -> bool:
@@ -130,7 +157,7 @@ def _term(node: Node, scope: Scope, as_dummies: bool) -> list[str]:
         case Call("(", (inner,)):
             return [f"({sum_text(signed_terms(inner), scope, as_dummies)})"]
         case Chain(_, ("^", *_)):
-            return [_power(node, scope)]
+            return [_power(node, scope, as_dummies)]
         case Chain(operands, operators) if set(operators) <= {":", "*", "/", "%in%"}:
             if "%in%" in operators and any(
                 isinstance(o, Call) and o.function == "(" for o in operands[1:]
@@ -169,17 +196,18 @@ def _variable(node: Node, scope: Scope, as_dummies: bool) -> str:
     return f"C({text})" if name in scope.index or (as_dummies and is_logical(node, scope)) else text
 
 
-def _power(chain: Chain, scope: Scope) -> str:
+def _power(chain: Chain, scope: Scope, as_dummies: bool) -> str:
     base, order = chain.operands[0], chain.operands[-1]
     if len(chain.operands) == 2 and isinstance(order, Literal):
-        if (
-            isinstance(base, Call)
-            and base.function == "("
-            and len(signed_terms(base.arguments[0])) > 1
-        ):
-            return f"{_term(base, scope, False)[0]}**{whole_number(order)}"
+        is_sum = len(signed_terms(unbracketed(base))) > 1
         if scope.package == "fixest":
+            if is_sum:
+                scope.notes.append(
+                    f"To fixest, {shown(chain)} is the power of a sum. For interactions, use '*'."
+                )
             return f"I({expression(chain, scope)})"
+        if is_sum:
+            return f"{_term(base, scope, as_dummies)[0]}**{whole_number(order)}"
     raise refusal(
         f"The term {shown(chain)}",
         f"Here R does not read '^' as a power: write I({shown(chain)}) for that, or ':' for an "
