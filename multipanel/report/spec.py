@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import re
 import tomllib
@@ -14,6 +13,7 @@ from typing import Any
 from multipanel.api.functions import MODEL_OPTIONS
 from multipanel.api.plan import COVARIANCE_OPTIONS, RUNTIME_OPTIONS
 from multipanel.data.files import ReadOptions
+from multipanel.data.files.encodings import BYTE_ORDER_MARKS
 from multipanel.errors import DataError, OptionError, did_you_mean
 from multipanel.estimators.registry import REGISTRY
 
@@ -21,12 +21,6 @@ KEYS = ("title", "data", "index", "model", "read", "labels", "table")
 TABLE_KEYS = ("keep", "drop", "order", "stars", "digits", "statistic", "stats", "notes")
 WEIGHTS_KEYS = ("file", "on", "normalize", "by")
 MOST_BYTES = 1_000_000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _PATH = re.compile(r"""(\b(?:data|file)["']?\s*=\s*")([^"\n]*)(?=")""")
 _CURLY = "\N{LEFT DOUBLE QUOTATION MARK}\N{RIGHT DOUBLE QUOTATION MARK}"
 _CURLY += "\N{DOUBLE LOW-9 QUOTATION MARK}"
@@ -96,7 +90,9 @@ def _slashed(path: str) -> str:
 
 
 def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    encoding = next(
+        (name for mark, name in BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
+    )
     if encoding is None and b"\0" in content[:4]:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     for attempt in [encoding] if encoding else ["utf-8", "cp1252"]:

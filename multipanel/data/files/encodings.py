@@ -11,7 +11,7 @@ from multipanel.data.files.remarks import Remark, give
 from multipanel.errors import DataError
 
 CHUNK, SAMPLED_LINES = 1 << 20, 2_000
-_MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -40,7 +40,7 @@ _WORD = re.compile("[A-Za-z\x80-\x9f\xa1-\xb3\xb5-\u2012\u2020-\uffff]{3,}")
 def find_encoding(file: Path, remarks: list[Remark]) -> str:
     with file.open("rb") as stream:
         head = stream.read(4_096)
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
     even, odd = head[::2].count(0), head[1::2].count(0)
