@@ -16,10 +16,7 @@ from scipy.linalg import block_diag
 from multipanel.arrays import Floats
 from multipanel.data.design import INTERCEPT
 from multipanel.errors import Note, check_choice, warn
-from multipanel.estimators.dynamic.records import DynamicRows
-from multipanel.estimators.factors.records import FactorDetails
 from multipanel.estimators.nonlinear.records import IndexEstimate, IndexRows
-from multipanel.estimators.observation.records import ObservationRows
 from multipanel.estimators.quantile.records import QuantileEstimate
 from multipanel.estimators.selection.records import SelectionDetails
 from multipanel.estimators.slopes.records import MeanGroupDetails, UnitDetails, UnitRows
@@ -29,13 +26,11 @@ from multipanel.inference.covariance import Covariance
 from multipanel.inference.outcomes import TestResult, TTestResult
 from multipanel.kernels.runtime import running
 from multipanel.results import (
-    conditional,
     curves,
     families,
     fitted_effects,
     influences,
     instrumental,
-    observations,
     quantiles,
     selection,
     spatial,
@@ -43,11 +38,10 @@ from multipanel.results import (
     unit_effects,
     unit_means,
 )
-from multipanel.results.covariances import Covariances, paper_covariance, residual_df
+from multipanel.results.covariances import Covariances
 from multipanel.results.delta import delta_test
-from multipanel.results.dynamic import DynamicInference
+from multipanel.results.dispatch import infer
 from multipanel.results.effect_inference import infer_effects
-from multipanel.results.factor_covariances import factor_covariance
 from multipanel.results.fit import Fit, FittedModel
 from multipanel.results.hausman import regression_test
 from multipanel.results.margins import MarginalEffects, marginal_effects
@@ -61,55 +55,8 @@ from multipanel.results.tables import Summary
 
 
 def make_results(fit: Fit, request: Request) -> Results:
-    if request.kind == "paper":
-        return Results(fit, request, paper_covariance(fit), fit.estimate.statistics.df_resid)
-    if isinstance(fit.estimate, QuantileEstimate):
-        request = quantiles.settle(fit, request)
-        fit, found, df_resid, tests = quantiles.infer(fit, request)
-        hausman = dict.fromkeys((False, True), quantiles.NO_HAUSMAN)
-        return Results(fit, request, found, df_resid, hausman, tests)
-    if fit.recipe.smooth is not None:
-        fit, found, df_resid = curves.infer(fit, request)
-        return Results(
-            fit, request, found, df_resid, dict.fromkeys((False, True), curves.NO_HAUSMAN)
-        )
-    if isinstance(details := fit.estimate.details, FactorDetails):
-        found = factor_covariance(fit, request, details)
-        return Results(fit, request, found, fit.estimate.statistics.df_resid)
-    if isinstance(fit.estimate.rows, SpatialRows):
-        found, tests = spatial.spatial_covariance(fit, request, fit.estimate.rows)
-        return Results(fit, request, found, fit.estimate.statistics.df_resid, _first_tests=tests)
-    spatial.refuse_information(request)
-    if isinstance(fit.estimate.rows, DynamicRows):
-        fit, found, tests = DynamicInference.of(fit, request).report()
-        return Results(fit, request, found, fit.estimate.statistics.df_resid, _first_tests=tests)
-    if (own := conditional.own_covariance(fit, request)) is not None:
-        return Results(fit, request, own, fit.estimate.statistics.df_resid)
-    if isinstance(rows := fit.estimate.rows, ObservationRows):
-        request = observations.settled(request)
-        df_resid = residual_df(fit.estimate, request.style)
-        return Results(fit, request, observations.mean_covariance(fit, request, rows), df_resid)
-    request = families.settle_request(fit, request)
-    if isinstance(rows, UnitRows):
-        covariance = unit_means.unit_covariance(fit, request, rows)
-        return Results(fit, request, covariance, fit.estimate.statistics.df_resid)
-    if instrumental.has_instruments(fit):
-        fit, found, tests = instrumental.instrumented_covariance(fit, request)
-        df_resid = residual_df(fit.estimate, request.style)
-        return Results(fit, request, found, df_resid, _first_tests=tests)
-    if joint := fit.rows("A covariance").joint:
-        return Results(fit, request, *selection.joint_covariance(fit, request, joint))
-    if influence := influences.influence_of(fit):
-        found, tests = influences.influence_covariance(fit, request, influence)
-        return Results(
-            fit, request, found, residual_df(fit.estimate, request.style), _first_tests=tests
-        )
-    covariances = families.family_covariances(fit, request, "A covariance")
-    is_linear = not isinstance(fit.estimate, IndexEstimate)
-    covariance = (
-        covariances.of_estimates() if is_linear else families.family_covariance(covariances)
-    )
-    return Results(fit, request, covariance, covariances.df_resid)
+    own = infer(fit, request)
+    return Results(own.fit, own.request, own.covariance, own.df_resid, own.hausman, own.tests)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
