@@ -79,6 +79,14 @@ def silence() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def recorded() -> Iterator[list[warnings.WarningMessage]]:
+    """Collects the warnings in place of issuing them, ours whatever the caller's filters say."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", MultipanelWarning)
+        yield caught
+
+
 def did_you_mean(name: object, choices: Iterable[object]) -> str:
     """A sentence, led by a space, that names the nearest choices; empty if none is near."""
     by_folded = {str(choice).casefold(): str(choice) for choice in choices}

@@ -6,7 +6,6 @@ import argparse
 import io
 import os
 import sys
-import warnings
 from collections.abc import Callable, Sequence
 from importlib.metadata import version
 
@@ -16,7 +15,7 @@ from multipanel.cli.fitting import fit_file
 from multipanel.cli.options import OPTIONS, add_file
 from multipanel.cli.translating import translate_call
 from multipanel.data.writing import output_path
-from multipanel.errors import MultipanelError, MultipanelWarning
+from multipanel.errors import MultipanelError, silence
 from multipanel.report.document import WRITERS, Report
 
 FORMATS = ("text", "json", "csv", "latex", "html", "markdown")
@@ -35,9 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
-            # The output holds every note, so warnings would only repeat them.
-            warnings.simplefilter("ignore", MultipanelWarning)
+        # The output holds every note, so warnings would only repeat them.
+        with silence():
             if command == "report":
                 return _report(**options)
             print(_PRINTERS[command](**options), flush=True)

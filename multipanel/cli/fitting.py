@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import warnings
 from typing import Any
 
 import pandas as pd
@@ -13,7 +12,7 @@ from multipanel.cli.options import open_file
 from multipanel.cli.output import as_csv, without_nan
 from multipanel.data.files import read
 from multipanel.data.weights import Weights
-from multipanel.errors import MultipanelWarning
+from multipanel.errors import recorded
 from multipanel.results.result_set import ResultSet
 from multipanel.results.results import Results
 
@@ -55,8 +54,7 @@ def _as_json(result: Results) -> dict[str, Any]:
 
 def _curve(result: Results) -> dict[str, Any]:
     details = result.details
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MultipanelWarning)
+    with recorded() as caught:
         points = details.curve().to_dict("records")
     return {
         "bandwidth": pd.Series(details.bandwidth, details.variables).to_dict(),

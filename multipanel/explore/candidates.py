@@ -15,12 +15,10 @@ from multipanel.effects import Rank, Stopping, Term
 from multipanel.errors import DataError, Note, count_of
 from multipanel.estimators.estimate import Statistics
 from multipanel.estimators.problem import Partialled, Problem, partial_out, term_of, terms_of
-from multipanel.explore.structures import Lattice, Structure, effects_of, spelling
+from multipanel.explore.structures import Lattice, Structure, constant_term, effects_of, spelling
 from multipanel.formula import Effect, Grouping
 from multipanel.kernels import operations
 from multipanel.kernels.runtime import tick
-
-_CONSTANT = Effect("fixed", Grouping(()))
 
 
 @dataclass(frozen=True)
@@ -163,7 +161,7 @@ class Candidates:
     def _terms(self, structure: Structure) -> dict[Effect, Term]:
         own = {effect: self.lattice.terms[effect.grouping] for effect in effects_of(structure)}
         has_constant = own or any(term.has_intercept for term in self._base.values())
-        constant = {} if has_constant else {_CONSTANT: Term.constant(len(self._problem.values))}
+        constant = {} if has_constant else constant_term(len(self._problem.values))
         return self._base | own | constant
 
 

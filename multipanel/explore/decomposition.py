@@ -31,7 +31,8 @@ from multipanel.estimators.options import Options, check_count
 from multipanel.estimators.problem import partial_out, terms_of
 from multipanel.explore import mobility
 from multipanel.explore.parts import Parts
-from multipanel.formula import Effect, Grouping, parse_groupings
+from multipanel.explore.structures import constant_term
+from multipanel.formula import Effect, parse_groupings
 from multipanel.kernels import operations
 from multipanel.kernels.runtime import check_memory, running
 from multipanel.results.result_set import ResultSet
@@ -218,10 +219,7 @@ def _error_variances(parts: Parts, residuals: Floats, inflation: Floats, kind: s
 
 def _conditional_shares(parts: Parts, residuals: Floats) -> dict[str, float]:
     """The share of R² that is lost without each part."""
-    problem, constant = (
-        parts.problem,
-        {Effect("fixed", Grouping(())): Term.constant(len(residuals))},
-    )
+    problem, constant = parts.problem, constant_term(len(residuals))
     every = range(len(problem.names))
 
     def ssr(order: Sequence[int], terms: dict[Effect, Term]) -> float:

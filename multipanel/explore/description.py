@@ -163,7 +163,7 @@ def _variables(
             row = {"kind": "dates" if column.is_time else "labels", **row}
         else:
             row = {"kind": "numbers", **row}
-            if len(values := column.floats()[shape.layout.source_rows()[is_known]]):
+            if len(values := column.floats()[shape.source_rows[is_known]]):
                 sd = values.std(ddof=1) if len(values) > 1 else np.nan
                 row |= {"mean": values.mean(), "sd": sd}
             known |= {name: is_known} if over not in ("", "nothing") else {}

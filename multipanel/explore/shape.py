@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from multipanel.arrays import Mask
+from multipanel.arrays import Ints, Mask
 from multipanel.data.calendar import Period
 from multipanel.data.columns import Labels, as_labels
 from multipanel.data.keys import share_labels
@@ -45,6 +45,10 @@ class Shape:
         if grouping not in self.layout.factors:
             self.layout.factors[grouping] = self.layout.factor_of(self.workspace.key(grouping))
         return self.layout.factors[grouping]
+
+    @cached_property
+    def source_rows(self) -> Ints:
+        return self.layout.source_rows()
 
     @property
     def cells(self) -> Factor:
@@ -96,7 +100,7 @@ class Shape:
             periods, period = self.workspace.periods("mp.describe")
         except MultipanelError as error:
             return Note(f"Gaps were not counted. {error}", True)
-        units, own = self.factor(index.unit), periods[self.layout.source_rows()]
+        units, own = self.factor(index.unit), periods[self.source_rows]
         seen = pd.Series(own).groupby(units.codes).agg(["min", "max", "nunique"])
         lacking = seen["max"] - seen["min"] + 1 - seen["nunique"]
         return Gaps(int(lacking.sum()), int((lacking > 0).sum()), period)
@@ -125,7 +129,7 @@ class Shape:
 def varies_over(shape: Shape, name: str) -> tuple[str, Mask]:
     """The least groupings that determine a column, and the rows that know it."""
     column = shape.workspace.column(name)
-    rows = shape.layout.source_rows()
+    rows = shape.source_rows
     values: np.ndarray
     if isinstance(column, Labels) or column.values.dtype.kind != "f":
         values = as_labels(column).codes[rows]

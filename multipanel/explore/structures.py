@@ -25,6 +25,10 @@ def effects_of(structure: Structure) -> tuple[Effect, ...]:
     return tuple(Effect("fixed", grouping) for grouping in structure)
 
 
+def constant_term(n_rows: int) -> dict[Effect, Term]:
+    return {Effect("fixed", Grouping(())): Term.constant(n_rows)}
+
+
 def spelling(structure: Structure) -> str:
     return " + ".join(map(str, effects_of(structure))) or POOLED
 

@@ -29,11 +29,14 @@ def variation(shape: Shape, known: Mapping[str, Mask], notes: list[Note]) -> pd.
     structures = _structures(lattice)
     one_way = lattice.reduced(g for g in lattice.terms if len(g.columns) == 1)
     wider = {own: lattice.reduced((*own, *one_way)) for own in structures}
-    found, source_rows = {}, shape.layout.source_rows()
+    found = {}
     for names in _batches(known):
         rows = np.flatnonzero(known[names[0]])
         values = np.column_stack(
-            [as_floats(shape.workspace.column(name), name)[source_rows[rows]] for name in names]
+            [
+                as_floats(shape.workspace.column(name), name)[shape.source_rows[rows]]
+                for name in names
+            ]
         )
         needed = dict.fromkeys([(), one_way, *structures, *wider.values()])
         left = dict(_left(lattice, list(needed), values, rows, notes))

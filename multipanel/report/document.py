@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -22,6 +21,7 @@ from multipanel.errors import (
     OptionError,
     count_of,
     import_extra,
+    recorded,
     warn,
 )
 from multipanel.report import provenance, spec
@@ -171,8 +171,7 @@ class Report:
         resolution = TEX_RESOLUTION if write is latex.write_document else RESOLUTION
         chapters = Chapters(self._naming, self._table, resolution)
         with report_style():
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", MultipanelWarning)
+            with recorded() as caught:
                 blocks = list(self._body(chapters))
             said = " ".join(block.text for block in blocks if isinstance(block, Paragraph))
             ours = (str(own.message) for own in caught if own.category is MultipanelWarning)

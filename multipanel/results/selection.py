@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,7 +13,7 @@ from multipanel.data.layout import Factor
 from multipanel.data.resampling import Resampler
 from multipanel.data.selection import StageResampler
 from multipanel.effects.absorber import evaluate
-from multipanel.errors import MultipanelWarning, Note, UnsupportedError, count_of, warn
+from multipanel.errors import Note, UnsupportedError, count_of, recorded, warn
 from multipanel.estimators.estimate import JointRows
 from multipanel.estimators.linear.derived import take_codes
 from multipanel.estimators.nonlinear.records import IndexEstimate
@@ -121,8 +120,7 @@ def _mean(fit: Fit, data: Any, with_effects: bool) -> pd.Series:
         assert sample.selection is not None
         sample = sample if is_shifted else sample.selection.sample
         data = sample.workspace("This prediction").source
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MultipanelWarning)
+    with recorded() as caught:
         own = fit.predict(data, with_effects)
         which = "linear" if is_shifted else "mean"
         first = details.first_stage.predict(data, effects=with_effects, which=which).to_numpy()
